@@ -1,0 +1,1 @@
+//! Load generator, benchmark, demo and the test lab for Shrike.

@@ -1,0 +1,1 @@
+//! Resolution of cache misses.

@@ -1,0 +1,1 @@
+//! Ranks, the RRset store and the answer table.

@@ -1,0 +1,1 @@
+//! Frame and query parsing, replies, and the AF_XDP and socket workers.

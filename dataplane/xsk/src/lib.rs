@@ -1,0 +1,1 @@
+//! A batch interface to AF_XDP sockets.
