@@ -1,1 +1,3 @@
 //! Load generator, benchmark, demo and the test lab for Shrike.
+
+pub mod lab;

@@ -1,0 +1,19 @@
+//! A laboratory of network namespaces, veth pairs and real DNS servers, for tests, demo and race.
+//!
+//! Nothing here has a name on the host or a route out. Namespaces are held by descriptors alone,
+//! and processes and directories by a janitor that notices when its owner is gone. Labs therefore
+//! run side by side, and vanish after a panic, Ctrl-C or `kill -9`.
+
+mod janitor;
+mod namespace;
+mod nsd;
+mod process;
+mod shrike;
+mod topology;
+
+pub use janitor::Scratch;
+pub use namespace::Namespace;
+pub use nsd::{Nsd, Zone};
+pub use process::{Cmd, Output, Process, wait_until};
+pub use shrike::{Shrike, Stats};
+pub use topology::{Interface, Lab, Link, Veth};
