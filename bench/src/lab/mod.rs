@@ -4,16 +4,26 @@
 //! and processes and directories by a janitor that notices when its owner is gone. Labs therefore
 //! run side by side, and vanish after a panic, Ctrl-C or `kill -9`.
 
+mod client;
+mod frame;
 mod janitor;
+mod message;
 mod namespace;
 mod nsd;
 mod process;
 mod shrike;
 mod topology;
+mod upstream;
+mod wire;
 
+pub use client::{TcpClient, UdpClient};
+pub use frame::Frame;
 pub use janitor::Scratch;
+pub use message::{Edns, Message, Name, Question, Record, record};
 pub use namespace::Namespace;
 pub use nsd::{Nsd, Zone};
 pub use process::{Cmd, Output, Process, wait_until};
 pub use shrike::{Shrike, Stats};
 pub use topology::{Interface, Lab, Link, Veth};
+pub use upstream::{Protocol, Request, Upstream};
+pub use wire::Wire;

@@ -1,11 +1,11 @@
 //! veth pairs, and the two-host network that most experiments use.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::{Context, Result, ensure};
 
 use super::process::PATIENCE;
-use super::{Namespace, wait_until};
+use super::{Frame, Namespace, wait_until};
 
 /// A client host and a server host joined by one veth pair. Upstream servers usually run on the
 /// server's loopback, which keeps their traffic off the link.
@@ -27,6 +27,24 @@ impl Lab {
     pub fn with(veth: Veth) -> Result<Self> {
         let Link { client, server } = veth.connect(&Namespace::new()?, &Namespace::new()?, 0)?;
         Ok(Self { client, server })
+    }
+
+    /// A plain frame from the client's port 40000 to `destination` at the server's end.
+    pub fn frame(&self, destination: SocketAddr, payload: &[u8]) -> Frame {
+        const PORT: u16 = 40_000;
+        Frame {
+            source_mac: self.client.mac,
+            destination_mac: self.server.mac,
+            vlans: Vec::new(),
+            source: match destination {
+                SocketAddr::V4(_) => (self.client.ipv4, PORT).into(),
+                SocketAddr::V6(_) => (self.client.ipv6, PORT).into(),
+            },
+            destination,
+            ip_options: false,
+            payload: payload.to_vec(),
+            padding: Vec::new(),
+        }
     }
 }
 
