@@ -1,0 +1,17 @@
+//! The clock that every tier ages TTLs by.
+
+use nix::time::{ClockId, clock_gettime};
+
+/// Whole seconds on the monotonic clock, or a span of them.
+pub type Seconds = u32;
+
+/// The time as the XDP program sees it through `bpf_ktime_get_coarse_ns`.
+///
+/// Sharing the kernel's coarse clock makes all tiers step a TTL at the same instant, and a jump
+/// of the wall clock does not touch the cache.
+#[inline]
+pub fn now() -> Seconds {
+    let time = clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE)
+        .expect("every supported kernel has the coarse monotonic clock");
+    time.tv_sec() as Seconds
+}

@@ -1,0 +1,283 @@
+//! One RRset or denial, with everything that a reply needs beside it.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use domain::base::iana::Rtype;
+
+use crate::dependents::Dependents;
+use crate::table::{MAX_HEAT, Table};
+use crate::{Name, Rank, Seconds, Security};
+
+/// An immutable RRset or denial. All its records share one TTL, the lowest among them.
+pub struct Entry {
+    /// The name, then each record as section, owner length (0 for the entry's own name), owner,
+    /// type, data length and data. One allocation keeps a typical entry near 150 bytes.
+    packed: Box<[u8]>,
+    name_len: u8,
+    rtype: Rtype,
+    kind: Kind,
+    rank: Rank,
+    security: Security,
+    cd_only: bool,
+    source: Source,
+    expires: Seconds,
+    refresh_at: Seconds,
+    /// Recent uses, as far as they did not go through the answer table.
+    heat: AtomicU8,
+    pub(crate) dependents: Dependents,
+}
+
+/// All that describes an [`Entry`], apart from its records.
+#[derive(Clone, Copy, Debug)]
+pub struct Facts<'a> {
+    /// The owner, or the name that is denied.
+    pub name: &'a Name,
+    /// The type of the RRset, or the type that was asked when the denial came.
+    pub rtype: Rtype,
+    /// Data or denial.
+    pub kind: Kind,
+    /// How far it is trusted.
+    pub rank: Rank,
+    /// What DNSSEC says of it.
+    pub security: Security,
+    /// Kept apart, for queries with checking disabled.
+    pub cd_only: bool,
+    /// Where it came from.
+    pub source: Source,
+    /// When it arrived.
+    pub received: Seconds,
+    /// How long it lives from then on.
+    pub ttl: Seconds,
+}
+
+/// What an entry says about its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// These are the records of this type.
+    Data,
+    /// The name has no records of this type.
+    NoData,
+    /// The name does not exist.
+    NxDomain,
+}
+
+/// Where an entry came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// A server that queries are forwarded to: its address and port.
+    Forwarder(IpAddr, u16),
+}
+
+/// One record of an entry, with no name compressed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Record<'a> {
+    /// Where it goes in a reply.
+    pub section: Section,
+    /// Its owner in lower-case wire form.
+    pub owner: &'a [u8],
+    /// Its type.
+    pub rtype: Rtype,
+    /// Its data, at most 65,535 bytes.
+    pub data: &'a [u8],
+}
+
+/// The sections of a minimal reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Section {
+    /// The RRset, its signatures, and the DNAME behind a synthesised CNAME.
+    Answer,
+    /// The SOA of a denial, and the proofs of a denial or wildcard.
+    Authority,
+}
+
+impl Entry {
+    /// Builds an entry. Within a section, replies keep the order of `records`.
+    pub fn new<'a>(facts: Facts<'_>, records: impl IntoIterator<Item = Record<'a>>) -> Self {
+        let name = facts.name.as_wire();
+        let mut packed = smallvec::SmallVec::<[u8; 512]>::from_slice(name);
+        for record in records {
+            let owner = if record.owner == name {
+                &[]
+            } else {
+                record.owner
+            };
+            packed.extend_from_slice(&[record.section as u8, owner.len() as u8]);
+            packed.extend_from_slice(owner);
+            packed.extend_from_slice(&record.rtype.to_int().to_be_bytes());
+            packed.extend_from_slice(&(record.data.len() as u16).to_be_bytes());
+            packed.extend_from_slice(record.data);
+        }
+        let expires = facts.received.saturating_add(facts.ttl);
+        Self {
+            packed: packed.as_slice().into(),
+            name_len: name.len() as u8,
+            rtype: facts.rtype,
+            kind: facts.kind,
+            rank: facts.rank,
+            security: facts.security,
+            cd_only: facts.cd_only || facts.security == Security::Bogus,
+            source: facts.source,
+            expires,
+            refresh_at: expires - refresh_window(facts.ttl),
+            heat: AtomicU8::new(0),
+            dependents: Dependents::default(),
+        }
+    }
+
+    /// The owner, or the name that is denied.
+    pub fn name(&self) -> Name {
+        Name::from_stored(self.wire_name())
+    }
+
+    pub(crate) fn wire_name(&self) -> &[u8] {
+        &self.packed[..usize::from(self.name_len)]
+    }
+
+    /// The type of the RRset, or the type that was asked when the denial came.
+    pub fn rtype(&self) -> Rtype {
+        self.rtype
+    }
+
+    /// Data or denial.
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// How far it is trusted.
+    pub fn rank(&self) -> Rank {
+        self.rank
+    }
+
+    /// What DNSSEC says of it.
+    pub fn security(&self) -> Security {
+        self.security
+    }
+
+    /// Whether only queries with checking disabled may see it.
+    pub fn is_cd_only(&self) -> bool {
+        self.cd_only
+    }
+
+    /// Where it came from.
+    pub fn source(&self) -> Source {
+        self.source
+    }
+
+    /// The first second in which it is no longer fresh.
+    pub fn expires(&self) -> Seconds {
+        self.expires
+    }
+
+    /// Whether it has TTL left.
+    pub fn is_fresh(&self, now: Seconds) -> bool {
+        now < self.expires
+    }
+
+    /// From this second on, a use of the entry should refresh it.
+    pub fn refresh_at(&self) -> Seconds {
+        self.refresh_at
+    }
+
+    /// Every record, signatures and proofs included.
+    pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
+        let (name, mut rest) = self.packed.split_at(usize::from(self.name_len));
+        std::iter::from_fn(move || {
+            let (&[section, owner_len], tail) = rest.split_first_chunk()?;
+            let (owner, tail) = tail.split_at(usize::from(owner_len));
+            let (&[t0, t1, l0, l1], tail) = tail.split_first_chunk()?;
+            let (data, tail) = tail.split_at(usize::from(u16::from_be_bytes([l0, l1])));
+            rest = tail;
+            Some(Record {
+                section: [Section::Answer, Section::Authority][usize::from(section)],
+                owner: if owner.is_empty() { name } else { owner },
+                rtype: Rtype::from_int(u16::from_be_bytes([t0, t1])),
+                data,
+            })
+        })
+    }
+
+    /// The data of the RRset's own records. A denial has none.
+    pub fn rdata(&self) -> impl Iterator<Item = &[u8]> {
+        self.records()
+            .filter(|record| self.owns(record))
+            .map(|record| record.data)
+    }
+
+    /// Whether `record` is of the RRset itself, rather than beside it.
+    pub(crate) fn owns(&self, record: &Record<'_>) -> bool {
+        record.section == Section::Answer && record.rtype == self.rtype
+    }
+
+    pub(crate) fn is_alias(&self) -> bool {
+        self.kind == Kind::Data && self.rtype == Rtype::CNAME
+    }
+
+    /// The name at which a query for `rtype` goes on, if this entry is a CNAME that redirects it.
+    pub fn redirects(&self, rtype: Rtype) -> Option<Name> {
+        if !self.is_alias() || !follows_aliases(rtype) {
+            return None;
+        }
+        Name::from_wire(self.rdata().next()?)
+    }
+
+    /// Notes a use, which protects the entry from eviction.
+    pub(crate) fn touch(&self) {
+        let heat = self.heat.load(Relaxed);
+        if heat < MAX_HEAT {
+            self.heat.store(heat + 1, Relaxed);
+        }
+    }
+
+    /// Whether any tier has used the entry of late.
+    pub(crate) fn is_popular(&self, table: &Table) -> bool {
+        self.heat.load(Relaxed) > 0 || self.dependents.any_hit(table)
+    }
+
+    /// Forgets one use on every tier.
+    pub(crate) fn cool(&self, table: &Table) {
+        self.heat
+            .store(self.heat.load(Relaxed).saturating_sub(1), Relaxed);
+        self.dependents.cool(table);
+    }
+
+    /// The heap that the entry holds inside its `Arc`, with the allocator's rounding.
+    pub(crate) fn footprint(&self) -> usize {
+        let rounded = |size: usize| size.next_multiple_of((size.next_power_of_two() / 8).max(16));
+        rounded(2 * size_of::<usize>() + size_of::<Self>()) + rounded(self.packed.len())
+    }
+}
+
+/// Whether a CNAME redirects a query for `rtype`, which it does not for the types that may stand
+/// beside it (RFC 4035 section 2.5).
+pub fn follows_aliases(rtype: Rtype) -> bool {
+    !matches!(
+        rtype,
+        Rtype::CNAME | Rtype::ANY | Rtype::RRSIG | Rtype::NSEC
+    )
+}
+
+/// The last tenth of a TTL, widened for short ones so that a reply has time to arrive.
+fn refresh_window(ttl: Seconds) -> Seconds {
+    match ttl {
+        0..=1 => 0,
+        2..=4 => 1,
+        _ => (ttl / 10).max(2),
+    }
+}
+
+impl fmt::Debug for Entry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (name, rtype, kind, rank) = (self.name(), self.rtype, self.kind, self.rank);
+        write!(f, "{name} {rtype} {kind:?} {rank} until {}", self.expires)
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Forwarder(ip, port) => write!(f, "forwarder {}", SocketAddr::new(ip, port)),
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! Turns an answer into the bytes that follow the question in a reply.
+
+use domain::base::iana::Rtype;
+use smallvec::SmallVec;
+
+use crate::name::suffixes;
+use crate::rdata::{self, Field};
+use crate::{Answer, Name, Record, Seconds, Section};
+
+const HEADER: usize = 12;
+const CLASS_IN: [u8; 2] = [0, 1];
+const POINTER: u16 = 0xc000;
+const MAX_POINTER: usize = 0x3fff;
+/// Names remembered for compression. The bound keeps rendering linear in a huge RRset.
+const MAX_REMEMBERED: usize = 256;
+
+/// The part of a reply that is the same for every client: what a tier adds is the ID, the
+/// client's flags and question, and OPT.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Body<'a> {
+    /// NXDOMAIN rather than NOERROR.
+    pub nxdomain: bool,
+    /// May carry the AD flag.
+    pub secure: bool,
+    /// Records in the answer section.
+    pub answers: u16,
+    /// Records in the authority section.
+    pub authorities: u16,
+    /// The records, with final TTLs. `None` from the answer table if no UDP reply can hold them.
+    pub records: Option<&'a [u8]>,
+}
+
+/// An answer in wire form.
+pub struct Rendered {
+    summary: Body<'static>,
+    records: Vec<u8>,
+    /// Where in `records` each TTL is.
+    pub(crate) ttls: SmallVec<[u32; 8]>,
+    /// The time that the TTLs count from.
+    pub(crate) at: Seconds,
+}
+
+impl Rendered {
+    /// Renders `answer` for a question about `name`, with signatures and proofs if `dnssec_ok`.
+    /// Expired entries get `stale_ttl`.
+    pub fn new(
+        answer: &Answer,
+        name: &Name,
+        dnssec_ok: bool,
+        now: Seconds,
+        stale_ttl: Seconds,
+    ) -> Self {
+        let mut writer = Writer::after_question(name);
+        let [answers, authorities] = [Section::Answer, Section::Authority].map(|section| {
+            let before = writer.ttls.len();
+            for entry in answer.entries() {
+                let ttl = entry.expires().checked_sub(now).filter(|&left| left > 0);
+                for record in entry.records().filter(|record| record.section == section) {
+                    if entry.owns(&record) || writer.admit_companion(record, dnssec_ok) {
+                        writer.record(record, ttl.unwrap_or(stale_ttl));
+                    }
+                }
+            }
+            // So many records exceed any message, and the reply will be truncated.
+            u16::try_from(writer.ttls.len() - before).unwrap_or(u16::MAX)
+        });
+        Self {
+            summary: Body {
+                nxdomain: answer.is_nxdomain(),
+                secure: answer.is_secure(),
+                answers,
+                authorities,
+                records: None,
+            },
+            records: writer.out,
+            ttls: writer.ttls,
+            at: now,
+        }
+    }
+
+    /// The rendered records and what the header says of them.
+    pub fn body(&self) -> Body<'_> {
+        Body {
+            records: Some(&self.records),
+            ..self.summary
+        }
+    }
+
+    pub(crate) fn records(&self) -> &[u8] {
+        &self.records
+    }
+}
+
+struct Writer<'a> {
+    out: Vec<u8>,
+    /// Where `out` starts in the message.
+    base: usize,
+    ttls: SmallVec<[u32; 8]>,
+    names: SmallVec<[(&'a [u8], u16); 16]>,
+    companions: SmallVec<[Record<'a>; 4]>,
+}
+
+impl<'a> Writer<'a> {
+    fn after_question(name: &'a Name) -> Self {
+        let wire = name.as_wire();
+        let offset = |suffix: &[u8]| (HEADER + wire.len() - suffix.len()) as u16;
+        Self {
+            out: Vec::with_capacity(128),
+            base: HEADER + wire.len() + 4,
+            ttls: SmallVec::new(),
+            names: name
+                .suffixes()
+                .map(|suffix| (suffix, offset(suffix)))
+                .collect(),
+            companions: SmallVec::new(),
+        }
+    }
+
+    /// Whether a record that stands beside an RRset goes into the reply. DNSSEC records need DO
+    /// (RFC 4035 section 3.2.1), and two steps of a chain can bring the same proof or DNAME.
+    fn admit_companion(&mut self, record: Record<'a>, dnssec_ok: bool) -> bool {
+        let dnssec = matches!(record.rtype, Rtype::RRSIG | Rtype::NSEC | Rtype::NSEC3);
+        if dnssec && !dnssec_ok || self.companions.contains(&record) {
+            return false;
+        }
+        if self.companions.len() < MAX_REMEMBERED {
+            self.companions.push(record);
+        }
+        true
+    }
+
+    fn record(&mut self, record: Record<'a>, ttl: Seconds) {
+        self.name(record.owner);
+        self.out
+            .extend_from_slice(&record.rtype.to_int().to_be_bytes());
+        self.out.extend_from_slice(&CLASS_IN);
+        self.ttls.push(self.out.len() as u32);
+        self.out.extend_from_slice(&ttl.to_be_bytes());
+        self.out.extend_from_slice(&[0, 0]);
+        let start = self.out.len();
+        let rest = self.compressible_fields(record);
+        self.out.extend_from_slice(rest);
+        let length = (self.out.len() - start) as u16;
+        self.out[start - 2..start].copy_from_slice(&length.to_be_bytes());
+    }
+
+    /// Writes the data up to its last compressible name, and returns what is left.
+    fn compressible_fields(&mut self, record: Record<'a>) -> &'a [u8] {
+        let mut rest = record.data;
+        if !rdata::may_compress(record.rtype) {
+            return rest;
+        }
+        for field in rdata::fields(record.rtype) {
+            let length = match *field {
+                Field::Fixed(length) => Some(length),
+                Field::Name => Name::measure(rest),
+                Field::Text | Field::Rest => None,
+            };
+            let Some((bytes, tail)) = length.and_then(|length| rest.split_at_checked(length))
+            else {
+                break;
+            };
+            match field {
+                Field::Name => self.name(bytes),
+                _ => self.out.extend_from_slice(bytes),
+            }
+            rest = tail;
+        }
+        rest
+    }
+
+    fn name(&mut self, name: &'a [u8]) {
+        for suffix in suffixes(name).take_while(|suffix| suffix[0] != 0) {
+            if let Some((_, offset)) = self.names.iter().find(|(known, _)| *known == suffix) {
+                self.out
+                    .extend_from_slice(&(POINTER | offset).to_be_bytes());
+                return;
+            }
+            let offset = self.base + self.out.len();
+            if offset <= MAX_POINTER && self.names.len() < MAX_REMEMBERED {
+                self.names.push((suffix, offset as u16));
+            }
+            self.out
+                .extend_from_slice(&suffix[..=usize::from(suffix[0])]);
+        }
+        self.out.push(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::samples::{Sample, name};
+
+    fn chain() -> Answer {
+        let mut answer = Answer::default();
+        answer.push(
+            Sample::alias("www.a.test", "cdn.a.test")
+                .ttl(300)
+                .signed()
+                .build(),
+        );
+        answer.push(Sample::address("cdn.a.test", 1).ttl(60).build());
+        answer
+    }
+
+    #[test]
+    fn a_chain_is_compressed_and_each_step_keeps_its_own_ttl() {
+        let rendered = Rendered::new(&chain(), &name("www.a.test"), false, 10, 30);
+        let expected = b"\xc0\x0c\0\x05\0\x01\0\0\x01\x22\0\x06\x03cdn\xc0\x10\
+                         \xc0\x28\0\x01\0\x01\0\0\0\x32\0\x04\xc0\0\x02\x01";
+        assert_eq!(rendered.records(), expected);
+        assert_eq!(rendered.body().answers, 2);
+    }
+
+    #[test]
+    fn signatures_appear_only_with_do() {
+        let rendered = Rendered::new(&chain(), &name("www.a.test"), true, 0, 30);
+        assert_eq!(rendered.body().answers, 3);
+    }
+
+    #[test]
+    fn only_the_expired_step_gets_the_stale_ttl() {
+        let rendered = Rendered::new(&chain(), &name("www.a.test"), false, 100, 30);
+        let ttl = |index: usize| rendered.records()[rendered.ttls[index] as usize + 3];
+        assert_eq!((ttl(0), ttl(1)), (200, 30));
+    }
+}

@@ -1,0 +1,144 @@
+//! Space for records.
+//!
+//! Records are appended to one open page. When that is full, a clock hand opens the next page by
+//! sliding the records worth keeping to its front. So replies of any mix of sizes share all the
+//! memory, with no size classes to balance.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+
+use super::layout::{CELL_WORDS, PAGE_CELLS, Slot};
+use super::{Handle, Table};
+use crate::Seconds;
+
+/// Pages that one write may compact before it gives up, which bounds its time under the lock.
+const PAGES_PER_WRITE: usize = 8;
+
+#[derive(Default)]
+pub(super) struct Arena {
+    /// Cells in use on each page that has been opened so far.
+    used: Vec<u16>,
+    open: usize,
+    pressure: Pressure,
+    lap: Tally,
+}
+
+/// What the hand does on this lap, judged by what it saw on the last.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Pressure {
+    /// Reclaims withdrawn and expired replies only.
+    #[default]
+    Low,
+    /// Also drops replies that were never hit. A flood of new names pushes no further than this.
+    DropUnused,
+    /// Also forgets one hit of each reply.
+    Age,
+}
+
+/// Cells that the hand passed, by what was in them.
+#[derive(Default)]
+struct Tally {
+    dead: usize,
+    unused: usize,
+    popular: usize,
+}
+
+impl Arena {
+    /// Finds `cells` adjacent cells that no slot points to. The caller must write a record there.
+    pub(super) fn allocate(&mut self, table: &Table, cells: usize, now: Seconds) -> Option<usize> {
+        for _ in 0..PAGES_PER_WRITE {
+            match self.used.get_mut(self.open) {
+                Some(used) if usize::from(*used) + cells <= PAGE_CELLS => {
+                    let cell = self.open * PAGE_CELLS + usize::from(*used);
+                    *used += cells as u16;
+                    return Some(cell);
+                }
+                _ => self.open_next_page(table, now),
+            }
+        }
+        None
+    }
+
+    fn open_next_page(&mut self, table: &Table, now: Seconds) {
+        if self.used.len() < table.geometry.pages as usize {
+            self.open = self.used.len();
+            self.used.push(0);
+            return;
+        }
+        self.open = (self.open + 1) % self.used.len();
+        if self.open == 0 {
+            self.pressure = std::mem::take(&mut self.lap).pressure();
+        }
+        self.compact(table, now);
+    }
+
+    fn compact(&mut self, table: &Table, now: Seconds) {
+        let start = self.open * PAGE_CELLS;
+        let end = start + usize::from(self.used[self.open]);
+        let (mut from, mut to) = (start, start);
+        while from < end
+            && let Some((header, _)) = table.header_at(from)
+        {
+            let cells = header.cells();
+            let (handle, value) = table.occupant(header.position);
+            if value.tag() == 0 || value.cell() != from {
+                self.lap.dead += cells;
+            } else if !self.keeps(table, handle, cells, now < header.expires) {
+                table.withdraw(handle);
+            } else if from == to || table.relocate(handle, value, to, cells) {
+                to += cells;
+            }
+            from += cells;
+        }
+        self.used[self.open] = (to - start) as u16;
+    }
+
+    fn keeps(&mut self, table: &Table, handle: Handle, cells: usize, fresh: bool) -> bool {
+        if !fresh {
+            self.lap.dead += cells;
+            return false;
+        }
+        if !table.was_hit(handle) {
+            self.lap.unused += cells;
+            return self.pressure == Pressure::Low;
+        }
+        self.lap.popular += cells;
+        if self.pressure == Pressure::Age {
+            table.cool(handle);
+        }
+        true
+    }
+}
+
+impl Tally {
+    /// The least pressure that would have freed an eighth of the arena.
+    fn pressure(&self) -> Pressure {
+        let goal = (self.dead + self.unused + self.popular) / 8;
+        if self.dead >= goal {
+            Pressure::Low
+        } else if self.dead + self.unused >= goal {
+            Pressure::DropUnused
+        } else {
+            Pressure::Age
+        }
+    }
+}
+
+impl Table {
+    /// Moves a record towards the front of its page. False if it was withdrawn first.
+    ///
+    /// The handle stays good. A record only ever moves forward, so its slot never returns to a
+    /// value that a reader saw before.
+    fn relocate(&self, handle: Handle, value: Slot, to: usize, cells: usize) -> bool {
+        let claimed = Slot::claimed(handle.sequence);
+        if self
+            .slot(handle)
+            .compare_exchange(value.0, claimed.0, AcqRel, Acquire)
+            .is_err()
+        {
+            return false;
+        }
+        let record = &self.words()[value.cell() * CELL_WORDS..][..cells * CELL_WORDS];
+        self.overwrite(to, record.iter().map(|word| word.load(Relaxed)));
+        self.reveal(handle, value.tag(), to)
+    }
+}

@@ -1,0 +1,103 @@
+//! The answer table: finished replies in memory that the XDP program shares.
+//!
+//! A compact index of slots points into an arena of variable-length records. A slot is one word
+//! that holds a tag of the key's hash, a sequence number and the record's address, and every
+//! change to it is a compare-and-swap. A record's bytes change only while no slot points to them.
+//! So a reader loads the slot, copies the record and loads the slot again: if the word is the
+//! same, the copy is whole. If not, the reader does not wait, and reports a miss.
+//!
+//! `xdp-prog/bpf/table.h` is the same reader in C.
+
+mod arena;
+mod key;
+mod layout;
+mod read;
+mod write;
+
+use std::io;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+pub use key::{Key, Secret, Variant};
+pub use layout::{Geometry, MAX_UDP_REPLY};
+use memmap2::{Advice, MmapMut, MmapRaw};
+pub use read::{Hit, Scratch};
+pub(crate) use write::{Handle, Lifetime};
+
+use arena::Arena;
+use layout::Bucket;
+pub(crate) use layout::MAX_HEAT;
+
+/// Finished replies by question. Any number of threads read while others write.
+pub struct Table {
+    index: MmapRaw,
+    records: MmapRaw,
+    geometry: Geometry,
+    secret: Secret,
+    /// Hands out record space. Readers and withdrawals never take this lock.
+    arena: Mutex<Arena>,
+    /// Slots in use.
+    replies: AtomicUsize,
+}
+
+impl Table {
+    /// An empty table in plain memory.
+    pub fn new(geometry: Geometry) -> io::Result<Self> {
+        let allocate = |bytes| {
+            let memory = MmapMut::map_anon(bytes)?;
+            // Fewer TLB misses where the kernel has huge pages, and no harm where it has none.
+            let _ = memory.advise(Advice::HugePage);
+            io::Result::Ok(MmapRaw::from(memory))
+        };
+        let (index, records) = (
+            allocate(geometry.index_bytes())?,
+            allocate(geometry.arena_bytes())?,
+        );
+        Ok(Self::in_memory(geometry, Secret::random(), index, records))
+    }
+
+    /// An empty table in zeroed memory from the caller, such as BPF arrays.
+    ///
+    /// # Panics
+    /// If a mapping is smaller than `geometry` says.
+    pub fn in_memory(geometry: Geometry, secret: Secret, index: MmapRaw, records: MmapRaw) -> Self {
+        assert!(index.len() >= geometry.index_bytes() && records.len() >= geometry.arena_bytes());
+        Self {
+            index,
+            records,
+            geometry,
+            secret,
+            arena: Mutex::new(Arena::default()),
+            replies: AtomicUsize::new(0),
+        }
+    }
+
+    /// The table's dimensions.
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    pub(crate) fn replies(&self) -> usize {
+        self.replies.load(Relaxed)
+    }
+
+    #[inline]
+    fn buckets(&self) -> &[Bucket] {
+        // SAFETY: the mapping is page-aligned, long enough (see `in_memory`) and lives as long as
+        // `self`. A bucket holds only atomics, for which all bit patterns and shared writes are fine.
+        unsafe {
+            std::slice::from_raw_parts(self.index.as_ptr().cast(), self.geometry.buckets as usize)
+        }
+    }
+
+    #[inline]
+    fn words(&self) -> &[AtomicU64] {
+        // SAFETY: as for `buckets`.
+        unsafe {
+            std::slice::from_raw_parts(
+                self.records.as_ptr().cast(),
+                self.geometry.arena_bytes() / 8,
+            )
+        }
+    }
+}
