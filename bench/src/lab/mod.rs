@@ -5,6 +5,7 @@
 //! run side by side, and vanish after a panic, Ctrl-C or `kill -9`.
 
 mod client;
+mod dnsperf;
 mod frame;
 mod janitor;
 mod message;
@@ -17,6 +18,7 @@ mod upstream;
 mod wire;
 
 pub use client::{TcpClient, UdpClient};
+pub use dnsperf::DnsperfReport;
 pub use frame::Frame;
 pub use janitor::Scratch;
 pub use message::{Edns, Message, Name, Question, Record, record};

@@ -8,7 +8,8 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::{Cmd, Namespace, Output, Process, Scratch};
+use super::process::PATIENCE;
+use super::{Cmd, Namespace, Output, Process, Scratch, wait_until};
 
 const CONFIG: &str = "shrike.toml";
 const CONTROL_SOCKET: &str = "control.sock";
@@ -94,6 +95,24 @@ impl Shrike {
     /// The daemon's counters.
     pub fn stats(&self) -> Result<Stats> {
         self.json("stats")
+    }
+
+    /// The counters once no query is in progress.
+    pub fn settled_stats(&self) -> Result<Stats> {
+        let mut latest = self.stats();
+        wait_until(PATIENCE, || {
+            let is_final = latest.as_ref().map_or(true, Stats::is_settled);
+            if !is_final {
+                latest = self.stats();
+            }
+            is_final
+        });
+        let stats = latest?;
+        ensure!(
+            stats.is_settled(),
+            "queries are neither answered nor dropped: {stats:?}"
+        );
+        Ok(stats)
     }
 
     fn command(&self, words: &str) -> Cmd {

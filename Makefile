@@ -1,0 +1,44 @@
+# Each target first installs the Debian packages that it lacks. SETUP=true skips that.
+SETUP ?= scripts/setup
+
+# More arguments for the demo or the race, as in `make demo ARGS='--seconds 10'`.
+ARGS ?=
+
+# SHARED=1 adds the tests that read third-party material from ../shared.
+SHARED ?=
+
+# The lab makes network namespaces, which takes root. Only the finished programs run under sudo,
+# so that the build stays the user's own.
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+RUNNER := $(if $(SUDO),--config 'target."cfg(all())".runner = "$(SUDO)"')
+
+RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
+C_FILES := $(wildcard xdp-prog/bpf/*.[ch] bench/bpf/*.[ch])
+# The BPF target has no asm/ headers of its own, so it borrows the machine's.
+BPF_FLAGS = -target bpf -mcpu=v3 -O2 -Wall -Wextra -I/usr/include/$(shell cc -print-multiarch)
+
+.PHONY: build demo test race lint setup
+
+build: setup
+	cargo build --locked --release --bins
+
+demo: build
+	$(RELEASE)/shrike-bench demo $(ARGS)
+
+test: setup
+	cargo test --locked --workspace --no-fail-fast $(RUNNER) $(if $(SHARED),-- --include-ignored)
+
+race: build
+	@$(SETUP) race
+	$(SUDO) $(RELEASE)/shrike-bench race $(ARGS)
+
+lint:
+	@$(SETUP) lint
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	clang-format --dry-run --Werror $(C_FILES)
+	clang-tidy --quiet $(filter %.c,$(C_FILES)) -- $(BPF_FLAGS)
+	shellcheck .ci/run scripts/*
+
+setup:
+	@$(SETUP)
