@@ -1,3 +1,4 @@
 //! Load generator, benchmark, demo and the test lab for Shrike.
 
+pub mod demo;
 pub mod lab;
