@@ -1,0 +1,33 @@
+//! The `shrike-bench` command.
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use shrike_bench::{demo, load, race};
+
+/// Demo, load generator and benchmark for Shrike
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Start Shrike in a private network, query it and show which tier answered
+    Demo(demo::Args),
+    /// Send queries to a server through AF_XDP and check every reply
+    Load(load::command::Args),
+    /// Measure each of Shrike's tiers beside other servers, in private networks
+    Race(race::Args),
+}
+
+fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Demo(args) => demo::run(&args),
+        Command::Load(args) => load::command::run(&args),
+        Command::Race(args) => race::run(&args),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! The other servers, each with one serving thread and the tuning that its manual advises.
+//!
+//! All forward everything to one upstream without validating it, have room for every name, and
+//! have their root priming and vendor polling turned off.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use anyhow::Result;
+
+use super::workload::TTL;
+use crate::lab::{Cmd, Namespace, Scratch};
+
+/// Large enough that a full window of queries is never dropped.
+const SOCKET_BUFFER: u32 = 4 << 20;
+
+/// What every contestant's configuration is made from.
+pub(super) struct Setup {
+    pub listen: SocketAddr,
+    pub client: Ipv4Addr,
+    pub upstream: SocketAddr,
+    /// The size of the cache, for servers that count bytes.
+    pub cache_mib: usize,
+    /// The size of the cache, for servers that count entries.
+    pub cache_entries: usize,
+}
+
+pub(super) struct Peer {
+    pub label: &'static str,
+    /// The Debian package.
+    pub package: &'static str,
+    pub version_command: [&'static str; 2],
+    /// Writes the configuration, and returns a command to run in its directory.
+    pub prepare: fn(&Namespace, &Scratch, &Setup) -> Result<Cmd>,
+}
+
+pub(super) const UNBOUND: Peer = Peer {
+    label: "Unbound",
+    package: "unbound",
+    version_command: ["unbound", "-V"],
+    prepare: unbound,
+};
+
+pub(super) const DNSDIST: Peer = Peer {
+    label: "dnsdist",
+    package: "dnsdist",
+    version_command: ["dnsdist", "--version"],
+    prepare: dnsdist,
+};
+
+pub(super) const PDNS_RECURSOR: Peer = Peer {
+    label: "PowerDNS Recursor",
+    package: "pdns-recursor",
+    version_command: ["pdns_recursor", "--version"],
+    prepare: pdns_recursor,
+};
+
+pub(super) const KNOT_RESOLVER: Peer = Peer {
+    label: "Knot Resolver",
+    package: "knot-resolver",
+    version_command: ["kresd", "--version"],
+    prepare: knot_resolver,
+};
+
+fn unbound(namespace: &Namespace, files: &Scratch, setup: &Setup) -> Result<Cmd> {
+    let Setup {
+        client, cache_mib, ..
+    } = setup;
+    let (listen, upstream) = (with_at(setup.listen), with_at(setup.upstream));
+    let rrset_mib = 2 * cache_mib;
+    let config = format!(
+        r#"server:
+  interface: {listen}
+  access-control: {client}/32 allow
+  username: ""
+  chroot: ""
+  directory: ""
+  pidfile: ""
+  use-syslog: no
+  num-threads: 1
+  module-config: "iterator"
+  msg-cache-size: {cache_mib}m
+  rrset-cache-size: {rrset_mib}m
+  outgoing-range: 8192
+  num-queries-per-thread: 4096
+  so-rcvbuf: {SOCKET_BUFFER}
+  so-sndbuf: {SOCKET_BUFFER}
+  minimal-responses: yes
+  rrset-roundrobin: no
+  qname-minimisation: no
+  do-not-query-localhost: no
+remote-control:
+  control-enable: no
+forward-zone:
+  name: "."
+  forward-addr: {upstream}
+"#
+    );
+    let config = files.write("unbound.conf", config)?;
+    Ok(namespace.command("unbound").words("-d -c").arg(config))
+}
+
+fn dnsdist(namespace: &Namespace, files: &Scratch, setup: &Setup) -> Result<Cmd> {
+    let Setup {
+        listen,
+        client,
+        upstream,
+        cache_entries,
+        ..
+    } = setup;
+    // `setUp` turns off the health checks, whose name the upstream does not serve.
+    let config = format!(
+        r#"setSecurityPollSuffix("")
+setLocal("{listen}")
+setACL({{"{client}/32"}})
+setMaxUDPOutstanding(65535)
+setUDPMultipleMessagesVectorSize(64)
+setUDPSocketBufferSizes({SOCKET_BUFFER}, {SOCKET_BUFFER})
+newServer({{address = "{upstream}"}}):setUp()
+getPool(""):setCache(newPacketCache({cache_entries}, {{maxTTL = {TTL}}}))
+"#
+    );
+    let config = files.write("dnsdist.conf", config)?;
+    Ok(namespace
+        .command("dnsdist")
+        .words("--supervised --disable-syslog -C")
+        .arg(config))
+}
+
+fn pdns_recursor(namespace: &Namespace, files: &Scratch, setup: &Setup) -> Result<Cmd> {
+    let Setup {
+        listen,
+        client,
+        upstream,
+        cache_entries,
+        ..
+    } = setup;
+    let config = format!(
+        "local-address={listen}
+allow-from={client}/32
+socket-dir=.
+disable-syslog=yes
+security-poll-suffix=
+hint-file=no
+threads=1
+pdns-distributes-queries=no
+reuseport=yes
+dnssec=off
+qname-minimization=no
+quiet=yes
+log-common-errors=no
+max-cache-entries={cache_entries}
+max-packetcache-entries={cache_entries}
+packetcache-ttl={TTL}
+forward-zones-recurse=.={upstream}
+"
+    );
+    files.write("recursor.conf", config)?;
+    Ok(namespace.command("pdns_recursor").arg("--config-dir=."))
+}
+
+fn knot_resolver(namespace: &Namespace, files: &Scratch, setup: &Setup) -> Result<Cmd> {
+    let (address, port) = (setup.listen.ip(), setup.listen.port());
+    let (upstream, cache_mib) = (with_at(setup.upstream), setup.cache_mib);
+    let config = format!(
+        "net.listen('{address}', {port}, {{kind = 'dns'}})
+cache.open({cache_mib} * MB, 'lmdb://cache')
+trust_anchors.remove('.')
+for _, name in ipairs({{'priming', 'detect_time_skew', 'ta_signal_query', 'ta_sentinel'}}) do
+  modules.unload(name)
+end
+policy.add(policy.all(policy.STUB('{upstream}')))
+"
+    );
+    files.write("kresd.conf", config)?;
+    // The manual advises a cache on tmpfs. A lab command's mounts are its own and end with it.
+    let script = "mkdir cache && mount -t tmpfs tmpfs cache && exec kresd -n -c kresd.conf .";
+    Ok(namespace.command("sh").args(["-c", script]))
+}
+
+fn with_at(address: SocketAddr) -> String {
+    format!("{}@{}", address.ip(), address.port())
+}

@@ -1,0 +1,177 @@
+//! The tables of the race, and what they have in common.
+
+mod cold;
+mod hits;
+mod memory;
+mod plain;
+
+use std::fmt;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use serde::Serialize;
+
+use super::Race;
+use super::contestant::Contestant;
+use super::lane::{Lane, Track};
+use super::report::{Cell, Column, Row, Table};
+use super::stats::Spread;
+use crate::load::Outcome;
+
+const RATE: Column = Column::new("rate", "Thousand answers/s", 1).in_thousands();
+const WRONG: Column = Column::new("wrong", "Wrong", 0);
+const LOST: Column = Column::new("lost", "Lost", 0);
+
+/// One table of the report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Section {
+    /// The headline: net cost per cached answer, with generator and server on one core
+    OneCore,
+    /// Cached answers, with the generator on a core of its own
+    TwoCore,
+    /// Cached answers, as plain dnsperf sees them
+    Dnsperf,
+    /// Forwarding with an empty cache
+    Cold,
+    /// Whether all names fit in a small cache
+    Memory,
+}
+
+impl Section {
+    pub fn admits(self, contestant: Contestant) -> bool {
+        match self {
+            Self::OneCore | Self::TwoCore => true,
+            Self::Dnsperf | Self::Cold => contestant != Contestant::Reflector,
+            Self::Memory => contestant.tier().is_some(),
+        }
+    }
+
+    pub fn needs_two_cores(self) -> bool {
+        matches!(self, Self::TwoCore | Self::Dnsperf | Self::Cold)
+    }
+}
+
+impl fmt::Display for Section {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
+}
+
+/// Runs sections, and keeps servers warm from one to the next.
+pub(super) struct Runner<'a> {
+    race: &'a Race,
+    warm: Vec<(Lane<'a>, Track)>,
+}
+
+impl<'a> Runner<'a> {
+    pub fn new(race: &'a Race) -> Self {
+        Self {
+            race,
+            warm: Vec::new(),
+        }
+    }
+
+    pub fn run(&mut self, section: Section) -> Result<Table> {
+        let race = self.race;
+        let mut entrants = race.contestants.clone();
+        entrants.retain(|&contestant| section.admits(contestant));
+        if section == Section::OneCore && !entrants.contains(&Contestant::Reflector) {
+            // There is no net cost without it.
+            entrants.insert(0, Contestant::Reflector);
+        }
+        if matches!(section, Section::Cold | Section::Memory) {
+            self.warm.clear();
+        }
+        match section {
+            Section::OneCore => hits::one_core(race, &self.warm_lanes(&entrants)?),
+            Section::TwoCore => hits::two_core(race, &self.warm_lanes(&entrants)?),
+            Section::Dnsperf => plain::run(race, &self.warm_lanes(&entrants)?),
+            Section::Cold => cold::run(race, &entrants),
+            Section::Memory => memory::run(race, &entrants),
+        }
+        .with_context(|| format!("section {section} failed"))
+    }
+
+    fn warm_lanes(&mut self, entrants: &[Contestant]) -> Result<Vec<&Lane<'a>>> {
+        for &contestant in entrants {
+            if self
+                .warm
+                .iter()
+                .all(|(lane, _)| lane.contestant != contestant)
+            {
+                eprintln!("warming up {contestant}");
+                let track = Track::new(self.race)?;
+                let lane = track.start(self.race, contestant)?;
+                lane.pass(&self.race.workload.filling)?;
+                self.warm.push((lane, track));
+            }
+        }
+        let lanes = self.warm.iter().map(|(lane, _)| lane);
+        Ok(lanes
+            .filter(|lane| entrants.contains(&lane.contestant))
+            .collect())
+    }
+}
+
+/// Measures each entrant once a round, so that the machine's drift hits all alike. Each round
+/// starts one entrant further on. Returns each entrant's samples.
+fn interleave<E, S>(
+    section: Section,
+    rounds: u32,
+    entrants: &[E],
+    mut measure: impl FnMut(&E) -> Result<S>,
+) -> Result<Vec<Vec<S>>> {
+    let mut samples: Vec<Vec<S>> = entrants.iter().map(|_| Vec::new()).collect();
+    for round in 0..rounds as usize {
+        eprintln!("{section}: round {} of {rounds}", round + 1);
+        for turn in 0..entrants.len() {
+            let index = (round + turn) % entrants.len();
+            samples[index].push(measure(&entrants[index])?);
+        }
+    }
+    Ok(samples)
+}
+
+/// All of one contestant's rounds under the generator.
+struct Summary {
+    contestant: Contestant,
+    rate: Spread,
+    wrong: u64,
+    lost: u64,
+}
+
+impl Summary {
+    fn of(contestant: Contestant, rounds: &[Outcome]) -> Self {
+        Self {
+            contestant,
+            rate: Spread::of(rounds.iter().map(|round| round.rate)),
+            wrong: rounds.iter().map(|round| round.wrong).sum(),
+            lost: rounds.iter().map(|round| round.lost).sum(),
+        }
+    }
+
+    /// A row with the rate first and the failures last, around the section's own figures.
+    fn row<const N: usize>(&self, figures: [(Column, Option<f64>); N]) -> Row {
+        let mut row = Row::new(self.contestant).cell(RATE, Cell::Spread(self.rate.clone()));
+        for (column, figure) in figures {
+            row = row.cell(column, Cell::Number(figure));
+        }
+        row.cell(WRONG, Cell::Count(self.wrong))
+            .cell(LOST, Cell::Count(self.lost))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounds_interleave_and_rotate_but_samples_stay_with_their_entrant() {
+        let mut clock = 0..;
+        let samples = interleave(Section::Cold, 3, &['a', 'b'], |&entrant| {
+            Ok(format!("{entrant}{}", clock.next().unwrap()))
+        });
+        assert_eq!(samples.unwrap(), [["a0", "a3", "a4"], ["b1", "b2", "b5"]]);
+    }
+}
