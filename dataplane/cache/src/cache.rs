@@ -39,10 +39,8 @@ pub struct Usage {
 impl Cache {
     /// A cache of `size` bytes in plain memory.
     pub fn new(size: usize) -> std::io::Result<Self> {
-        Ok(Self::with_table(
-            size,
-            Table::new(Self::table_geometry(size))?,
-        ))
+        let table = Table::new(Self::table_geometry(size))?;
+        Ok(Self::with_table(size, Arc::new(table)))
     }
 
     /// The table that belongs in a cache of `size` bytes.
@@ -51,10 +49,10 @@ impl Cache {
     }
 
     /// A cache of `size` bytes around a table whose memory the caller chose.
-    pub fn with_table(size: usize, table: Table) -> Self {
+    pub fn with_table(size: usize, table: Arc<Table>) -> Self {
         Self {
             store: Store::new(size.saturating_sub(table.geometry().bytes())),
-            table: Arc::new(table),
+            table,
             size,
         }
     }

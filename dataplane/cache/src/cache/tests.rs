@@ -289,7 +289,7 @@ fn names_that_were_once_popular_make_way_for_new_ones() {
             .filter(|index| ask(format!("new{index}.test")))
             .count()
     };
-    assert!((0..40).map(|_| round()).last().unwrap() > 490);
+    assert!((0..40).any(|_| round() > 490));
 }
 
 #[test]

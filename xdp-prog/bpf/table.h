@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Reads the answer table. dataplane/cache/src/table/ defines the layout and the protocol.
+#pragma once
+
+#include "common.h"
+#include "query.h"
+
+#define WAYS 7
+#define PROBES 3
+#define CELL_WORDS 8
+#define PAGE_CELLS 256
+#define PAGE_WORDS (PAGE_CELLS * CELL_WORDS)
+#define HEADER_WORDS 3
+#define CELL_MASK ((1 << 28) - 1)
+#define MAX_HEAT 3
+#define REFRESHING (MAX_HEAT + 1)
+// The shortest record has a root owner and no data.
+#define MAX_RECORDS (MAX_UDP_REPLY / 11)
+
+struct bucket {
+	__u64 slots[WAYS];
+	__u8 heat[8];
+};
+
+struct page {
+	__u64 words[PAGE_WORDS];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct bucket);
+} table_index SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct page);
+} table_arena SEC(".maps");
+
+enum outcome {
+	OTHER_KEY,
+	// Expired, changing, too long for this client, or due for a refresh: a worker's job.
+	UNUSABLE,
+	HIT,
+};
+
+#define LOAD(place) (*(const volatile typeof(place) *)&(place))
+
+static __always_inline __u64 page_word(const struct page *page, __u64 index)
+{
+	return LOAD(page->words[bounded(index, PAGE_WORDS - 1)]);
+}
+
+static __always_inline __u64 nh(__u64 word, __u64 secret)
+{
+	return (__u64)(__u32)(word + secret) * (__u32)((word >> 32) + (secret >> 32));
+}
+
+static __always_inline __u32 key_words(const struct work *work)
+{
+	return work->qualifier >> 18 & 0x3f;
+}
+
+__noinline __u64 hash_key(const struct work *work)
+{
+	if (!work)
+		return 0;
+	__u64 sum = nh(work->qualifier, table_secret[NAME_WORDS]);
+	__u32 words = key_words(work);
+
+#pragma nounroll
+	for (__u64 index = 0; index < NAME_WORDS && index < words; index++)
+		sum += nh(work->name[index], table_secret[index]);
+	sum = (sum ^ sum >> 32) * 0x9e3779b97f4a7c15;
+	return (sum ^ sum >> 32) * 0x9e3779b97f4a7c15;
+}
+
+__noinline int same_name(const struct work *work, const struct page *page, __u32 from)
+{
+	if (!work || !page)
+		return false;
+	__u32 words = key_words(work);
+
+#pragma nounroll
+	for (__u64 index = 0; index < NAME_WORDS && index < words; index++)
+		if (page_word(page, from + index) != work->name[index])
+			return false;
+	return true;
+}
+
+static __always_inline __u8 *after_question(struct work *work)
+{
+	return work->packet + NAME_AT + 4 + bounded(work->name_length, 0xff);
+}
+
+__noinline int copy_records(struct work *work, const struct page *page, __u32 from, __u32 length)
+{
+	if (!work || !page)
+		return 0;
+	__u8 *records = after_question(work);
+
+#pragma nounroll
+	for (__u64 index = 0; index < MAX_UDP_REPLY / 8 && index * 8 < length; index++)
+		AT64(records, index * 8) = page_word(page, from + index);
+	return 0;
+}
+
+// Each TTL is stored less the reply's own lifetime, behind the offset of the next one.
+__noinline int restore_ttls(struct work *work, __u32 at, __u32 left)
+{
+	if (!work)
+		return 0;
+	__u8 *records = after_question(work);
+
+#pragma nounroll
+	for (int count = 0; count < MAX_RECORDS && at != 0; count++) {
+		__u8 *class = records + bounded(at - 2, OFFSET_MASK);
+
+		at = AT16(class, 0);
+		AT16(class, 0) = bpf_htons(CLASS_IN);
+		AT32(class, 2) = bpf_htonl(bpf_ntohl(AT32(class, 2)) + left);
+	}
+	return 0;
+}
+
+// Copies the reply behind the question if the slot, seen to hold `slot`, has this key.
+__noinline int read_slot(struct work *work, struct bucket *bucket, __u32 way, __u64 slot)
+{
+	__u32 page_number = (slot & CELL_MASK) / PAGE_CELLS;
+	// The record's address comes from the slot, which orders the two loads on every CPU.
+	const struct page *page = bpf_map_lookup_elem(&table_arena, &page_number);
+	__u32 at = slot % PAGE_CELLS * CELL_WORDS;
+	__u64 place = bounded(way, 7);
+
+	if (!work || !bucket || !page || place >= WAYS)
+		return UNUSABLE;
+	// Reading the clock overlaps with the record's cache miss.
+	__u64 times = page_word(page, at);
+	__u32 now = bpf_ktime_get_coarse_ns() / 1000000000;
+
+	if ((__u32)page_word(page, at + 1) != work->qualifier ||
+	    !same_name(work, page, at + HEADER_WORDS))
+		return OTHER_KEY;
+	__u64 shape = page_word(page, at + 2);
+	__u32 length = (__u16)shape;
+	__u8 heat = LOAD(bucket->heat[place]);
+
+	if (now >= (__u32)times || (now >= times >> 32 && heat != REFRESHING) ||
+	    12 + work->name_length + 4 + length + work->has_edns * OPT_LENGTH > work->reply_limit)
+		return UNUSABLE;
+	copy_records(work, page, at + HEADER_WORDS + key_words(work), length);
+
+	// The copy must be complete before the slot is read again. x86 never reorders loads.
+	// Elsewhere an exchange is the one full barrier that BPF has.
+	if (weak_ordering)
+		__sync_lock_test_and_set(&work->barrier, 0);
+	if (LOAD(bucket->slots[place]) != slot)
+		return UNUSABLE;
+
+	restore_ttls(work, (__u16)(shape >> 16), (__u32)times - now);
+	work->shape = shape;
+	if (heat < MAX_HEAT)
+		bucket->heat[place] = heat + 1;
+	return HIT;
+}
+
+__noinline int look_up(struct work *work)
+{
+	__u64 hash = hash_key(work);
+	__u64 tag = (__u16)(hash >> 16) ?: 1;
+
+#pragma nounroll
+	for (__u32 probe = 0; probe < PROBES; probe++) {
+		__u32 point = (__u32)(hash >> 32) + probe * (__u32)hash;
+		__u32 index = (__u64)point * table_buckets >> 32;
+		struct bucket *bucket = bpf_map_lookup_elem(&table_index, &index);
+
+		if (!bucket)
+			return false;
+#pragma unroll
+		for (__u32 way = 0; way < WAYS; way++) {
+			__u64 slot = LOAD(bucket->slots[way]);
+
+			if (slot >> 48 != tag)
+				continue;
+			int outcome = read_slot(work, bucket, way, slot);
+
+			if (outcome != OTHER_KEY)
+				return outcome == HIT;
+		}
+	}
+	return false;
+}
