@@ -55,6 +55,13 @@ impl Shrike {
         })
     }
 
+    /// Starts a daemon that has ended once more, with the files that it left behind.
+    pub fn restart(&mut self, ready: SocketAddr) -> Result<()> {
+        let command = self.namespace.command(&self.binary).words("run -c");
+        self.process = command.arg(self.config_path()).spawn()?;
+        self.process.wait_for_tcp(ready)
+    }
+
     /// The daemon's process: its log, its ID, SIGTERM and SIGKILL.
     pub fn process(&mut self) -> &mut Process {
         &mut self.process

@@ -126,6 +126,22 @@ impl Interface {
             .with_context(|| format!("cannot find {} in its namespace", self.name))
     }
 
+    /// Waits until the link carries frames, which is a moment after its carrier comes.
+    pub fn wait_until_up(&self) -> Result<()> {
+        let show = format!("link show {}", self.name);
+        let is_up = || {
+            self.namespace
+                .ip(&show)
+                .is_ok_and(|link| link.contains("state UP"))
+        };
+        ensure!(
+            wait_until(PATIENCE, is_up),
+            "{} does not come up",
+            self.name
+        );
+        Ok(())
+    }
+
     fn plan(namespace: &Namespace, role: &str, subnet: u8, host: u8) -> Self {
         Self {
             namespace: namespace.clone(),
@@ -154,22 +170,6 @@ impl Interface {
             namespace.ip(&format!("address add {ipv6}/64 dev {name} nodad"))?;
         }
         namespace.ip(&format!("link set {name} up"))?;
-        Ok(())
-    }
-
-    /// The kernel activates a link a moment after its carrier comes, and drops frames until then.
-    fn wait_until_up(&self) -> Result<()> {
-        let show = format!("link show {}", self.name);
-        let is_up = || {
-            self.namespace
-                .ip(&show)
-                .is_ok_and(|link| link.contains("state UP"))
-        };
-        ensure!(
-            wait_until(PATIENCE, is_up),
-            "{} does not come up",
-            self.name
-        );
         Ok(())
     }
 }
