@@ -25,11 +25,12 @@ build: setup
 demo: build
 	$(RELEASE)/shrike-bench demo $(ARGS)
 
-test: setup
+test:
+	@$(SETUP) peers
 	cargo test --locked --workspace --no-fail-fast $(RUNNER) $(if $(SHARED),-- --include-ignored)
 
 race: build
-	@$(SETUP) race
+	@$(SETUP) peers
 	$(SUDO) $(RELEASE)/shrike-bench race $(ARGS)
 
 lint:
