@@ -1,0 +1,157 @@
+//! The command line's grammar. The doc comments are the help text.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use shrike_cache::{Name, Rtype};
+
+use crate::config::Source;
+use crate::control::{parse_name, parse_type};
+
+/// A caching DNS forwarder that answers from the kernel
+#[derive(Debug, Parser)]
+#[command(
+    name = "shrike",
+    version,
+    after_help = "Exit codes: 0 fine, 1 failed, 2 bad usage or configuration, 3 daemon not running."
+)]
+pub(super) struct Cli {
+    /// The daemon's control socket [default: /run/shrike/control.sock for root, else per user]
+    #[arg(long, global = true, value_name = "PATH", display_order = 100)]
+    pub(super) socket: Option<PathBuf>,
+
+    /// Print the result as JSON
+    #[arg(long, global = true, display_order = 101)]
+    pub(super) json: bool,
+
+    #[command(subcommand)]
+    pub(super) command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum Command {
+    /// Run the daemon in the foreground
+    Run(Settings),
+    /// Check the configuration that `run` would use
+    Check(Settings),
+    /// Show what is running, and on which tier
+    Status,
+    /// Show counters and latency
+    Stats,
+    /// Show each upstream server's health
+    Upstreams,
+    /// Apply the configuration file again, and keep the cache
+    Reload,
+    /// Read or flush the cache
+    #[command(subcommand)]
+    Cache(CacheCommand),
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Settings {
+    /// The configuration file. Flags replace its values
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// Serve UDP and TCP on ADDR or ADDR:PORT; may repeat [default: loopback, port 53]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',')]
+    listen: Vec<String>,
+
+    /// Forward zone "." to ADDR or ADDR:PORT; may repeat
+    #[arg(long, value_name = "SERVER", value_delimiter = ',')]
+    forward: Vec<String>,
+
+    /// Attach the fast path to this interface; may repeat
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    interface: Vec<String>,
+
+    /// The least severe messages to log
+    #[arg(long, value_name = "LEVEL", default_value = "info", ignore_case = true)]
+    pub(super) log_level: LogLevel,
+}
+
+impl Settings {
+    pub(super) fn into_source(self, socket: Option<PathBuf>) -> Source {
+        Source {
+            file: self.config,
+            listen: self.listen,
+            forward: self.forward,
+            interfaces: self.interface,
+            socket,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(super) enum LogLevel {
+    Error,
+    #[value(alias = "warning")]
+    Warn,
+    Info,
+    Debug,
+    Trace,
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum CacheCommand {
+    /// Show what is cached for a name
+    Lookup {
+        /// The domain name
+        #[arg(value_parser = parse_name)]
+        name: Name,
+        /// The record type, like AAAA or TYPE65 [default: all]
+        #[arg(value_name = "TYPE", value_parser = parse_type)]
+        rtype: Option<Rtype>,
+    },
+    /// Remove a name, a tree of names or everything
+    Flush {
+        /// The domain name
+        #[arg(value_parser = parse_name, required_unless_present = "all")]
+        name: Option<Name>,
+        /// Also remove every name below it
+        #[arg(long)]
+        tree: bool,
+        /// Remove everything
+        #[arg(long, conflicts_with_all = ["name", "tree"])]
+        all: bool,
+    },
+    /// Show every entry
+    Dump,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(line: &str) -> Result<Cli, clap::Error> {
+        Cli::try_parse_from(line.split(' '))
+    }
+
+    #[test]
+    fn socket_and_json_may_stand_anywhere() {
+        for line in [
+            "shrike --json --socket s cache dump",
+            "shrike cache --socket s dump --json",
+            "shrike stats --socket s --json",
+        ] {
+            let cli = parse(line).unwrap();
+            assert_eq!((cli.socket, cli.json), (Some("s".into()), true), "{line}");
+        }
+    }
+
+    #[test]
+    fn unclear_cache_commands_are_bad_usage() {
+        for line in [
+            "shrike cache flush",
+            "shrike cache flush --tree",
+            "shrike cache flush --tree ",
+            "shrike cache flush a.example --all",
+            "shrike cache flush --all --tree",
+            "shrike cache lookup a..example",
+            "shrike cache lookup a.example NOTATYPE",
+            "shrike cache lookup a.example TYPé1",
+        ] {
+            assert_eq!(parse(line).unwrap_err().exit_code(), 2, "{line}");
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! The command line: parses it, runs the command and picks the exit code.
+
+mod args;
+mod output;
+mod table;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use tracing::Level;
+
+use self::args::{CacheCommand, Cli, Command, LogLevel};
+use self::output::{Output, OutputError};
+use crate::config::{self, Source};
+use crate::control::{CacheEntry, Client, ClientError, FailureKind, Request};
+
+const FAILED: u8 = 1;
+const BAD_USAGE: u8 = 2;
+const NOT_RUNNING: u8 = 3;
+
+/// Runs the command that the process was started with.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    if let Command::Run(settings) | Command::Check(settings) = &cli.command {
+        start_logging(settings.log_level);
+    }
+    match execute(cli, &mut BufWriter::new(io::stdout())) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has seen enough, as with `| head`.
+        Err(error)
+            if error
+                .downcast_ref()
+                .is_some_and(OutputError::is_closed_pipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            // If stderr is closed too, the exit code is all that can be said.
+            let _ = writeln!(io::stderr(), "shrike: {error:#}");
+            ExitCode::from(exit_code(&error))
+        }
+    }
+}
+
+fn execute(cli: Cli, writer: &mut dyn Write) -> Result<()> {
+    let mut out = Output::new(writer, cli.json);
+    let socket = cli.socket.as_deref();
+    match cli.command {
+        Command::Run(_) if cli.json => {
+            Err(config::Error::new("`run` prints no result; leave out --json").into())
+        }
+        Command::Run(settings) => run(settings.into_source(cli.socket)),
+        Command::Check(settings) => check(&settings.into_source(cli.socket), &mut out),
+        Command::Status => out.print(&ask(socket, &Request::Status {})?, text::status),
+        Command::Stats => out.print(&ask(socket, &Request::Stats {})?, text::stats),
+        Command::Upstreams => {
+            let upstreams: Vec<_> = ask(socket, &Request::Upstreams {})?;
+            out.print(&upstreams[..], text::upstreams)
+        }
+        Command::Reload => out.print(&ask(socket, &Request::Reload {})?, text::reloaded),
+        Command::Cache(command) => cache(command, socket, &mut out),
+    }
+}
+
+fn run(source: Source) -> Result<()> {
+    let config = source.load()?;
+    for warning in config.warnings() {
+        tracing::warn!("{warning}");
+    }
+    anyhow::bail!("this build has no daemon to run")
+}
+
+fn check(source: &Source, out: &mut Output<'_>) -> Result<()> {
+    let config = source.load()?;
+    let report = serde_json::json!({ "warnings": config.warnings() });
+    out.print(&report, |_| text::checked(&config))
+}
+
+fn cache(command: CacheCommand, socket: Option<&Path>, out: &mut Output<'_>) -> Result<()> {
+    match command {
+        CacheCommand::Lookup { name, rtype } => {
+            let request = Request::CacheLookup {
+                name: name.to_string(),
+                rtype: rtype.map(|rtype| rtype.to_string()),
+            };
+            let entries: Vec<CacheEntry> = ask(socket, &request)?;
+            out.print(&entries[..], |entries| text::lookup(&name, rtype, entries))
+        }
+        CacheCommand::Flush { name, tree, all } => {
+            let request = match name.filter(|_| !all) {
+                Some(name) => Request::CacheFlush {
+                    name: name.to_string(),
+                    tree,
+                },
+                None => Request::CacheFlushAll {},
+            };
+            out.print(&ask(socket, &request)?, text::flushed)
+        }
+        CacheCommand::Dump => {
+            let client = Client::connect(socket)?;
+            let mut list = out.list();
+            client.dump(|entry| list.push(&entry, text::entry))?;
+            list.finish("The cache is empty.\n")
+        }
+    }
+}
+
+fn ask<T: serde::de::DeserializeOwned>(socket: Option<&Path>, request: &Request) -> Result<T> {
+    match Client::connect(socket)?.call(request) {
+        Err(ClientError::Refused(failure)) if failure.kind == FailureKind::Config => {
+            let message = format!("{failure}\nThe daemon keeps its old configuration.");
+            Err(config::Error::new(message).into())
+        }
+        result => Ok(result?),
+    }
+}
+
+fn exit_code(error: &anyhow::Error) -> u8 {
+    match error.downcast_ref() {
+        Some(ClientError::NotRunning(_)) => NOT_RUNNING,
+        Some(ClientError::Refused(failure)) if failure.kind == FailureKind::BadRequest => BAD_USAGE,
+        _ if error.is::<config::Error>() => BAD_USAGE,
+        _ => FAILED,
+    }
+}
+
+fn start_logging(level: LogLevel) {
+    let no_color = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    tracing_subscriber::fmt()
+        .with_max_level(match level {
+            LogLevel::Error => Level::ERROR,
+            LogLevel::Warn => Level::WARN,
+            LogLevel::Info => Level::INFO,
+            LogLevel::Debug => Level::DEBUG,
+            LogLevel::Trace => Level::TRACE,
+        })
+        .with_ansi(io::stderr().is_terminal() && !no_color)
+        .with_target(false)
+        // Otherwise a closed stderr is reported on stderr, which panics.
+        .log_internal_errors(false)
+        .with_writer(io::stderr)
+        .init();
+}

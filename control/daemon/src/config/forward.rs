@@ -1,0 +1,124 @@
+//! `[[forward]]`: which servers to ask for which names.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+
+use shrike_cache::Name;
+
+use super::document::{Section, Value, distinct};
+use super::keys::Keys;
+use super::{Error, Source, values};
+
+pub(super) const KEYS: Keys = Keys {
+    section: "forward",
+    repeats: true,
+    names: &["zone", "servers"],
+};
+
+/// One `[[forward]]` section.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Forward {
+    /// Names at and below this go to `servers`, unless a longer zone takes them.
+    pub zone: Name,
+    /// At least one, without repeats.
+    pub servers: Vec<SocketAddr>,
+}
+
+pub(super) fn load(
+    sections: &[Section<'_>],
+    source: &Source,
+    listen: &[SocketAddr],
+) -> Result<Vec<Forward>, Error> {
+    let flag = Value::of_flag("--forward", &source.forward);
+    let mut zones = HashSet::new();
+    let mut forwards = Vec::new();
+    for section in sections {
+        let zone = section.get_or("zone", Name::root(), |value| value.parse(zone_name))?;
+        if !zones.insert(zone.clone()) {
+            let message =
+                format!("zone \"{zone}\" is forwarded twice; put its servers in one list");
+            return Err(section.error("zone", message));
+        }
+        if flag.is_some() && zone.is_root() {
+            continue;
+        }
+        let items = section.list("servers").unwrap_or_default();
+        if items.is_empty() {
+            let message =
+                format!("zone \"{zone}\" has no server; write servers = [\"192.0.2.53\"]");
+            return Err(section.error("servers", message));
+        }
+        let servers = servers(&items, listen)?;
+        forwards.push(Forward { zone, servers });
+    }
+    if let Some(items) = flag {
+        let (zone, servers) = (Name::root(), servers(&items, listen)?);
+        forwards.push(Forward { zone, servers });
+    }
+    Ok(forwards)
+}
+
+pub(super) fn warning(forwards: &[Forward]) -> Option<String> {
+    let names = match forwards {
+        [] => "there is no forward zone, so no name",
+        _ if forwards.iter().any(|forward| forward.zone.is_root()) => return None,
+        _ => "zone \".\" is not forwarded, so no name outside the forward zones",
+    };
+    Some(format!(
+        "{names} can be resolved; pass --forward SERVER or add a [[forward]] section"
+    ))
+}
+
+fn zone_name(text: &str) -> Result<Name, String> {
+    if let Some(parent) = text.strip_prefix('*') {
+        let parent = parent
+            .strip_prefix('.')
+            .filter(|name| !name.is_empty())
+            .unwrap_or(".");
+        return Err(format!(
+            "a zone covers every name below it; write {parent:?}, not {text:?}"
+        ));
+    }
+    let remedy = "a zone looks like \"corp.example\", and \".\" covers all names";
+    if text.is_empty() || text.contains(',') {
+        return Err(format!("{text:?} is not one name; {remedy}"));
+    }
+    text.parse().map_err(|error| format!("{error}; {remedy}"))
+}
+
+fn servers(items: &[Value<'_>], listen: &[SocketAddr]) -> Result<Vec<SocketAddr>, Error> {
+    distinct(items, |item| {
+        let server = item.parse(values::socket_address)?;
+        if server.ip().is_unspecified() {
+            let message = format!("{server} is a wildcard; write the server's own address");
+            return Err(item.error(message));
+        }
+        match listen.iter().find(|&&ours| reaches(server, ours)) {
+            None => Ok(server),
+            Some(ours) => Err(item.error(format!(
+                "Shrike itself listens on {ours}, so queries to {server} would loop; \
+                 name another server, or listen elsewhere"
+            ))),
+        }
+    })
+}
+
+/// Whether a query sent to `server` arrives at our own socket on `listen`.
+fn reaches(server: SocketAddr, listen: SocketAddr) -> bool {
+    let same_service = server.port() == listen.port() && server.is_ipv4() == listen.is_ipv4();
+    server == listen || same_service && listen.ip().is_unspecified() && is_this_host(server)
+}
+
+fn is_this_host(server: SocketAddr) -> bool {
+    let interfaces = nix::ifaddrs::getifaddrs().into_iter().flatten();
+    let mut addresses = interfaces.filter_map(|interface| interface.address);
+    server.ip().is_loopback()
+        || addresses.any(|own| match server {
+            SocketAddr::V4(server) => own
+                .as_sockaddr_in()
+                .is_some_and(|own| own.ip() == *server.ip()),
+            SocketAddr::V6(server) => own
+                .as_sockaddr_in6()
+                .is_some_and(|own| own.ip() == *server.ip() && own.scope_id() == server.scope_id()),
+        })
+}

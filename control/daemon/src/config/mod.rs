@@ -1,0 +1,121 @@
+//! The configuration: a TOML file and a few flags, checked and typed.
+//!
+//! Each section has a module with its type, its keys and its checks. [`Source::load`] is the one
+//! loader behind `run`, `check` and `reload`.
+
+mod cache;
+mod document;
+mod error;
+mod fast_path;
+mod forward;
+mod keys;
+mod server;
+#[cfg(test)]
+mod tests;
+mod text_file;
+mod values;
+
+use std::path::PathBuf;
+
+pub use cache::Cache;
+use document::Document;
+pub use error::Error;
+pub use fast_path::{Attach, FastPath, Mode};
+pub use forward::Forward;
+pub use server::{MAX_ALLOW, Server};
+
+/// Where a configuration comes from. A flag that is given replaces the file's value.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Source {
+    /// The configuration file.
+    pub file: Option<PathBuf>,
+    /// `--listen`, for `server.listen`.
+    pub listen: Vec<String>,
+    /// `--forward`, for the servers of zone ".".
+    pub forward: Vec<String>,
+    /// `--interface`, for `fast-path.interfaces`.
+    pub interfaces: Vec<String>,
+    /// `--socket`, for `server.control-socket`.
+    pub socket: Option<PathBuf>,
+}
+
+impl Source {
+    /// Reads the file, applies the flags and checks the result. It opens no socket.
+    ///
+    /// # Errors
+    ///
+    /// The first mistake found, with its place.
+    pub fn load(&self) -> Result<Config, Error> {
+        let document = match &self.file {
+            Some(path) => Document::read(path)?,
+            None => Document::default(),
+        };
+        let root = document.parse()?;
+        let server = Server::load(&root.section(&server::KEYS)?, self)?;
+        Ok(Config {
+            fast_path: FastPath::load(&root.section(&fast_path::KEYS)?, self)?,
+            cache: Cache::load(&root.section(&cache::KEYS)?)?,
+            forward: forward::load(&root.sections(&forward::KEYS)?, self, &server.listen)?,
+            server,
+        })
+    }
+}
+
+/// A configuration that passed every check.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    /// `[server]`
+    pub server: Server,
+    /// `[fast-path]`
+    pub fast_path: FastPath,
+    /// `[cache]`
+    pub cache: Cache,
+    /// Each `[[forward]]`. No two have the same zone.
+    pub forward: Vec<Forward>,
+}
+
+impl Config {
+    /// What is allowed but unlikely to be meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = self.server.warnings();
+        warnings.extend(self.fast_path.warning(&self.server.listen));
+        warnings.extend(forward::warning(&self.forward));
+        warnings
+    }
+
+    /// The keys that differ in `new` and that a reload cannot apply.
+    pub fn needs_restart(&self, new: &Config) -> Vec<&'static str> {
+        let (server, fast_path) = (&self.server, &self.fast_path);
+        [
+            (
+                "server.listen",
+                !same_set(&server.listen, &new.server.listen),
+            ),
+            (
+                "server.control-socket",
+                server.control_socket != new.server.control_socket,
+            ),
+            ("server.free-bind", server.free_bind != new.server.free_bind),
+            (
+                "fast-path.interfaces",
+                fast_path.interfaces != new.fast_path.interfaces,
+            ),
+            ("fast-path.mode", fast_path.mode != new.fast_path.mode),
+            ("fast-path.attach", fast_path.attach != new.fast_path.attach),
+            ("fast-path.cores", fast_path.cores != new.fast_path.cores),
+            (
+                "fast-path.busy-poll",
+                fast_path.busy_poll != new.fast_path.busy_poll,
+            ),
+            ("cache.size", self.cache.size != new.cache.size),
+        ]
+        .into_iter()
+        .filter_map(|(key, changed)| changed.then_some(key))
+        .collect()
+    }
+}
+
+/// Neither list repeats an item.
+fn same_set<T: PartialEq>(a: &[T], b: &[T]) -> bool {
+    a.len() == b.len() && a.iter().all(|item| b.contains(item))
+}
