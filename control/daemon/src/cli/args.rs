@@ -31,7 +31,13 @@ pub(super) struct Cli {
 #[derive(Debug, Subcommand)]
 pub(super) enum Command {
     /// Run the daemon in the foreground
-    Run(Settings),
+    Run {
+        #[command(flatten)]
+        settings: Settings,
+        /// The least severe messages to log
+        #[arg(long, value_name = "LEVEL", default_value = "info", ignore_case = true)]
+        log_level: LogLevel,
+    },
     /// Check the configuration that `run` would use
     Check(Settings),
     /// Show what is running, and on which tier
@@ -64,10 +70,6 @@ pub(super) struct Settings {
     /// Attach the fast path to this interface; may repeat
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     interface: Vec<String>,
-
-    /// The least severe messages to log
-    #[arg(long, value_name = "LEVEL", default_value = "info", ignore_case = true)]
-    pub(super) log_level: LogLevel,
 }
 
 impl Settings {

@@ -27,9 +27,6 @@ const NOT_RUNNING: u8 = 3;
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    if let Command::Run(settings) | Command::Check(settings) = &cli.command {
-        start_logging(settings.log_level);
-    }
     match execute(cli, &mut BufWriter::new(io::stdout())) {
         Ok(()) => ExitCode::SUCCESS,
         // The reader has seen enough, as with `| head`.
@@ -52,10 +49,16 @@ fn execute(cli: Cli, writer: &mut dyn Write) -> Result<()> {
     let mut out = Output::new(writer, cli.json);
     let socket = cli.socket.as_deref();
     match cli.command {
-        Command::Run(_) if cli.json => {
+        Command::Run { .. } if cli.json => {
             Err(config::Error::new("`run` prints no result; leave out --json").into())
         }
-        Command::Run(settings) => run(settings.into_source(cli.socket)),
+        Command::Run {
+            settings,
+            log_level,
+        } => {
+            start_logging(log_level);
+            run(settings.into_source(cli.socket))
+        }
         Command::Check(settings) => check(&settings.into_source(cli.socket), &mut out),
         Command::Status => out.print(&ask(socket, &Request::Status {})?, text::status),
         Command::Stats => out.print(&ask(socket, &Request::Stats {})?, text::stats),
