@@ -1,1 +1,29 @@
-//! Frame and query parsing, replies, and the AF_XDP and socket workers.
+//! The tiers that answer from the table: frame and query parsing, replies, and the workers.
+//!
+//! [`FastPath`] runs them. What they cannot answer comes out of [`FastPath::jobs`]; this crate
+//! knows nothing of who takes it from there. Once started, a worker does not allocate, wait for
+//! a lock or block on anything but its own sockets.
+
+mod acl;
+mod af_xdp;
+mod counters;
+pub mod frame;
+pub mod host;
+mod job;
+mod plane;
+mod query;
+mod queue;
+mod reply;
+mod responder;
+mod socket;
+mod worker;
+
+pub use acl::Acl;
+pub use counters::{Counters, Dropped, Tier, Totals};
+pub use job::{Job, Miss, Request};
+pub use plane::{Error, FastPath, InterfaceStatus, Mode, Settings};
+pub use query::Query;
+pub use queue::Queue;
+pub use reply::{Ede, Rcode, Reply};
+pub use responder::{Action, Responder};
+pub use shrike_xdp::Hook;

@@ -1,0 +1,184 @@
+//! What the kernel says of this host's interfaces and addresses.
+//!
+//! It all comes from sockets, which follow the network namespace where `/sys` may not.
+
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::{fs, io, mem};
+
+use nix::ifaddrs::getifaddrs;
+use nix::net::if_::if_nametoindex;
+use nix::sys::socket::{
+    self, AddressFamily, NetlinkAddr, SockFlag, SockProtocol, SockType, SockaddrStorage,
+};
+
+const ETHTOOL_GFLAGS: u32 = 0x25;
+const ETHTOOL_GCHANNELS: u32 = 0x3c;
+const ETH_FLAG_RXVLAN: u32 = 1 << 8;
+
+/// Whether the host can receive on `address`: it is a wildcard or assigned, if only tentatively.
+pub fn has_address(mut address: SocketAddr) -> bool {
+    address.set_port(0);
+    UdpSocket::bind(address).is_ok()
+        || addresses().is_ok_and(|all| all.iter().any(|own| own.ip == address.ip()))
+}
+
+/// An address of this host.
+pub(crate) struct Address {
+    pub(crate) ip: IpAddr,
+    pub(crate) interface: String,
+    /// The addresses that reach every host of its IPv4 subnet.
+    pub(crate) broadcasts: Vec<IpAddr>,
+}
+
+pub(crate) fn addresses() -> io::Result<Vec<Address>> {
+    let ip = |address: Option<SockaddrStorage>| {
+        let address = address?;
+        let v4 = address.as_sockaddr_in().map(|v4| IpAddr::from(v4.ip()));
+        v4.or(address.as_sockaddr_in6().map(|v6| v6.ip().into()))
+    };
+    let all = getifaddrs()?.filter_map(|entry| {
+        let own = ip(entry.address)?;
+        let subnet = match (own, ip(entry.netmask)) {
+            // RFC 3021: a /31 has no broadcast address.
+            (IpAddr::V4(own), Some(IpAddr::V4(mask))) if mask.to_bits().count_ones() < 31 => {
+                Some((own | !mask).into())
+            }
+            _ => None,
+        };
+        Some(Address {
+            ip: own,
+            interface: entry.interface_name,
+            broadcasts: subnet.into_iter().chain(ip(entry.broadcast)).collect(),
+        })
+    });
+    Ok(all.collect())
+}
+
+/// A network interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Link {
+    pub(crate) index: u32,
+    pub(crate) mtu: u32,
+    pub(crate) queues: u32,
+    pub(crate) is_ethernet: bool,
+    /// VLAN devices sit on it, and it takes their tags off before XDP sees a frame.
+    pub(crate) hides_tags: bool,
+}
+
+impl Link {
+    pub(crate) fn named(name: &str) -> io::Result<Self> {
+        let index = if_nametoindex(name)?;
+        let socket = socket::socket(
+            AddressFamily::Inet,
+            SockType::Datagram,
+            SockFlag::SOCK_CLOEXEC,
+            None,
+        )?;
+        let mtu = ask(&socket, name, libc::SIOCGIFMTU, None)?;
+        let hardware = ask(&socket, name, libc::SIOCGIFHWADDR, None)?;
+        // SAFETY: each of the two requests fills the field that is read here.
+        let (mtu, family) = unsafe {
+            (
+                mtu.ifr_ifru.ifru_mtu,
+                hardware.ifr_ifru.ifru_hwaddr.sa_family,
+            )
+        };
+        // A driver that answers neither question has one queue and no offload.
+        let [_, _, _, _, _, rx, _, _, combined] = ethtool(&socket, name, ETHTOOL_GCHANNELS);
+        let [_, flags, ..] = ethtool(&socket, name, ETHTOOL_GFLAGS);
+        let vlans = fs::read_to_string("/proc/thread-self/net/vlan/config").unwrap_or_default();
+        Ok(Self {
+            index,
+            mtu: mtu as u32,
+            queues: (rx + combined).max(1),
+            is_ethernet: family == libc::ARPHRD_ETHER,
+            hides_tags: flags & ETH_FLAG_RXVLAN != 0 && carries_vlans(&vlans, name),
+        })
+    }
+}
+
+/// Whether the kernel's table of `device | id | parent` lines has `parent` as one.
+fn carries_vlans(table: &str, parent: &str) -> bool {
+    table.lines().any(|line| {
+        line.split('|')
+            .nth(2)
+            .is_some_and(|name| name.trim() == parent)
+    })
+}
+
+/// The reply to one of the two commands above, or zeros.
+fn ethtool(socket: &OwnedFd, name: &str, command: u32) -> [u32; 9] {
+    let mut words = [command, 0, 0, 0, 0, 0, 0, 0, 0];
+    ask(socket, name, libc::SIOCETHTOOL, Some(&mut words)).map_or([0; 9], |_| words)
+}
+
+fn ask(
+    socket: &OwnedFd,
+    name: &str,
+    code: libc::c_ulong,
+    data: Option<&mut [u32; 9]>,
+) -> io::Result<libc::ifreq> {
+    // SAFETY: all zeros is a valid `ifreq`.
+    let mut request: libc::ifreq = unsafe { mem::zeroed() };
+    for (to, byte) in request.ifr_name[..libc::IFNAMSIZ - 1]
+        .iter_mut()
+        .zip(name.bytes())
+    {
+        *to = byte as libc::c_char;
+    }
+    if let Some(data) = data {
+        request.ifr_ifru.ifru_data = data.as_mut_ptr().cast();
+    }
+    // SAFETY: the requests in this file write only to the `ifreq`, and to at most nine words of data.
+    match unsafe { libc::ioctl(socket.as_raw_fd(), code as _, &mut request) } {
+        0 => Ok(request),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// A socket that becomes readable when a link or an address changes.
+pub(crate) struct Changes(pub(crate) OwnedFd);
+
+impl Changes {
+    pub(crate) fn subscribe() -> io::Result<Self> {
+        let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+        let socket = socket::socket(
+            AddressFamily::Netlink,
+            SockType::Raw,
+            flags,
+            SockProtocol::NetlinkRoute,
+        )?;
+        let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
+        socket::bind(socket.as_raw_fd(), &NetlinkAddr::new(0, groups as u32))?;
+        Ok(Self(socket))
+    }
+
+    /// Discards the news. The caller reads the whole state anew, so an overrun loses nothing.
+    pub(crate) fn drain(&self) {
+        while matches!(
+            nix::unistd::read(&self.0, &mut [0; 64]),
+            Ok(_) | Err(nix::Error::ENOBUFS)
+        ) {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_parent_of_a_vlan_device_carries_vlans() {
+        let table = "VLAN Dev name\t | VLAN ID\nName-Type: VLAN_NAME_TYPE_RAW_PLUS_VID_NO_PAD\n\
+                     eth0.11        | 11  | eth0\n";
+        assert!(carries_vlans(table, "eth0"));
+        assert!(!carries_vlans(table, "eth0.11") && !carries_vlans(table, "eth"));
+    }
+
+    #[test]
+    fn loopback_is_no_ethernet_link() {
+        let link = Link::named("lo").unwrap();
+        assert_eq!((link.is_ethernet, link.queues), (false, 1));
+        assert!(Link::named("no-such-link").is_err());
+    }
+}

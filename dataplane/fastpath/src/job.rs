@@ -1,0 +1,111 @@
+//! What a worker hands to the control plane, and the way back for the reply.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use shrike_cache::table::{Key, MAX_UDP_REPLY};
+
+use crate::af_xdp::Outbox;
+use crate::frame::Envelope;
+use crate::query::MAX_HEAD;
+use crate::socket::{Route, Socket};
+use crate::{Counters, Query, Reply};
+
+/// Work for the control plane.
+pub enum Job {
+    /// A query that needs an answer.
+    Miss(Miss),
+    /// A query that was answered from a reply near its end.
+    Refresh(Request),
+}
+
+/// A valid query that no longer depends on the buffer that it came in.
+#[derive(Clone)]
+pub struct Request {
+    query: Query,
+    group: u8,
+    head: [u8; MAX_HEAD],
+}
+
+impl Request {
+    /// Copies the ID and question from `message`, which may already have become the reply.
+    pub fn new(query: Query, group: u8, message: &[u8]) -> Self {
+        let mut head = [0; MAX_HEAD];
+        head[..query.head].copy_from_slice(&message[..query.head]);
+        Self { query, group, head }
+    }
+
+    /// The flags and EDNS facts.
+    pub fn query(&self) -> &Query {
+        &self.query
+    }
+
+    /// The key of its reply in the answer table.
+    pub fn key(&self) -> Key {
+        self.query.key(&self.head, self.group)
+    }
+
+    /// The whole reply, truncated if it is longer than `limit`, which is at least 512.
+    pub fn message(&self, reply: &Reply<'_>, limit: usize) -> Vec<u8> {
+        let mut message = Vec::with_capacity(reply.room(&self.query).min(limit));
+        message.extend_from_slice(&self.head[..self.query.head]);
+        Self::write_over(&mut message, &self.query, reply, limit);
+        message
+    }
+
+    pub(crate) fn write_over(
+        message: &mut Vec<u8>,
+        query: &Query,
+        reply: &Reply<'_>,
+        limit: usize,
+    ) {
+        message.resize(reply.room(query).min(limit), 0);
+        let length = reply.write(query, message);
+        message.truncate(length);
+    }
+}
+
+/// A UDP query that waits for the control plane.
+pub struct Miss {
+    pub(crate) request: Request,
+    pub(crate) received: Instant,
+    pub(crate) way_back: WayBack,
+}
+
+/// A reply leaves the way that its query came, so it needs no route or neighbour entry.
+pub(crate) enum WayBack {
+    Socket(Arc<Socket>, Route),
+    Frame(Arc<Outbox>, Envelope),
+}
+
+impl Miss {
+    /// The query.
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+
+    /// Who asked.
+    pub fn client(&self) -> IpAddr {
+        match &self.way_back {
+            WayBack::Socket(_, route) => route.client.ip(),
+            WayBack::Frame(_, envelope) => envelope.client().ip(),
+        }
+    }
+
+    /// Sends the reply without waiting, and counts it in `counters`.
+    pub fn reply(self, reply: &Reply<'_>, counters: &Counters) {
+        let Request { query, head, .. } = &self.request;
+        let mut message = [0; MAX_UDP_REPLY];
+        message[..MAX_HEAD].copy_from_slice(head);
+        let length = reply.write(query, &mut message[..query.udp_limit()]);
+        counters.answered(1, self.received.elapsed());
+        let sent = match &self.way_back {
+            WayBack::Socket(socket, route) => socket.send(&message[..length], route),
+            WayBack::Frame(outbox, envelope) => outbox.send(&message[..length], envelope),
+        };
+        if !sent {
+            counters.send_failed();
+        }
+    }
+}

@@ -1,0 +1,284 @@
+//! Starts the tiers, keeps them in step with the host, and adds up their counters.
+
+mod error;
+mod interface;
+mod xdp;
+
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use arc_swap::ArcSwap;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use shrike_cache::table::{Geometry, Scratch};
+use shrike_cache::{Table, clock};
+
+pub use error::Error;
+pub use interface::InterfaceStatus;
+use xdp::Xdp;
+
+use crate::host::{Changes, Link};
+use crate::socket::{self, Socket};
+use crate::worker::{Shared, Thread};
+use crate::{Acl, Action, Counters, Dropped, Hook, Job, Queue, Responder, Tier, Totals};
+
+/// Which tiers answer hits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// The best that works on each interface.
+    Auto,
+    /// The XDP program, with AF_XDP workers behind it.
+    Kernel,
+    /// AF_XDP workers.
+    AfXdp,
+    /// Socket workers.
+    Off,
+}
+
+/// What is fixed while the fast path runs.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The UDP addresses to serve.
+    pub listen: Vec<SocketAddr>,
+    /// The interfaces to run XDP on.
+    pub interfaces: Vec<String>,
+    /// Which tiers answer.
+    pub mode: Mode,
+    /// The only hook to try. Without one, `Auto` tries both and the other modes take `Native`.
+    pub hook: Option<Hook>,
+    /// The cores to pin workers to. If empty, all that the process may use.
+    pub cores: Vec<usize>,
+    /// Let AF_XDP workers run the driver's receive path themselves.
+    pub busy_poll: bool,
+    /// The size of the answer table.
+    pub geometry: Geometry,
+    /// How many jobs may wait for the control plane.
+    pub queue_length: usize,
+}
+
+/// The running tiers. Dropping this detaches the XDP program and stops the workers.
+pub struct FastPath {
+    // Dropped in this order: the watcher shares `xdp`, and XDP passes to the socket workers.
+    _watcher: Option<Thread>,
+    xdp: Option<Arc<Mutex<Xdp>>>,
+    socket_workers: Vec<(Thread, Arc<Counters>)>,
+    sockets: Vec<Arc<Socket>>,
+    /// The interfaces, and why XDP runs on none of them, if it was wanted and could not load.
+    without_xdp: Vec<InterfaceStatus>,
+    shared: Arc<Shared>,
+    control: Counters,
+    mode: Mode,
+}
+
+impl FastPath {
+    /// Binds the sockets, attaches XDP as the mode says, and starts answering.
+    pub fn start(settings: Settings, acl: Acl) -> Result<Self, Error> {
+        let cores = usable_cores(&settings.cores)?;
+        let wanted = if settings.mode == Mode::Off {
+            &[][..]
+        } else {
+            &settings.interfaces
+        };
+        for name in wanted {
+            Link::named(name).map_err(|_| Error::NoInterface(name.clone()))?;
+        }
+        let bind = |&address| {
+            Socket::bind(address)
+                .map(Arc::new)
+                .map_err(|error| Error::Bind(address, error))
+        };
+        let sockets: Vec<Vec<_>> = cores
+            .iter()
+            .map(|_| settings.listen.iter().map(bind).collect())
+            .collect::<Result<_, _>>()?;
+
+        let (program, table, without_xdp) = match (!wanted.is_empty()).then(|| xdp::load(&settings))
+        {
+            Some(Ok((program, table))) => (Some(program), table, Vec::new()),
+            Some(Err(error)) if settings.mode != Mode::Auto => return Err(error),
+            Some(Err(error)) => {
+                let statuses = wanted
+                    .iter()
+                    .map(|name| InterfaceStatus::on_sockets(name, &error))
+                    .collect();
+                (None, Table::new(settings.geometry)?, statuses)
+            }
+            None => (None, Table::new(settings.geometry)?, Vec::new()),
+        };
+        without_xdp.iter().for_each(InterfaceStatus::log);
+        let shared = Arc::new(Shared {
+            table: Arc::new(table),
+            acl: ArcSwap::from_pointee(acl),
+            jobs: Arc::new(Queue::new(settings.queue_length)?),
+        });
+
+        let mut socket_workers = Vec::new();
+        for (index, (own, &core)) in sockets.iter().zip(&cores).enumerate() {
+            let counters = Arc::new(Counters::new(Tier::Socket));
+            let core = (!settings.cores.is_empty()).then_some(core);
+            let name = format!("socket-{index}");
+            let thread = socket::spawn(
+                name,
+                core,
+                own.clone(),
+                Arc::clone(&shared),
+                Arc::clone(&counters),
+            )?;
+            socket_workers.push((thread, counters));
+        }
+
+        let mode = settings.mode;
+        let (mut xdp, mut watcher) = (None, None);
+        if let Some(program) = program {
+            // Subscribing first leaves no gap in which a change could be missed.
+            let changes = Changes::subscribe()?;
+            let started = Xdp::start(
+                program,
+                Settings { cores, ..settings },
+                &shared,
+                &sockets[0],
+            )?;
+            let started = Arc::new(Mutex::new(started));
+            watcher = Some(watch(changes, Arc::clone(&started))?);
+            xdp = Some(started);
+        }
+        Ok(Self {
+            _watcher: watcher,
+            xdp,
+            socket_workers,
+            sockets: sockets.concat(),
+            without_xdp,
+            shared,
+            control: Counters::new(Tier::Control),
+            mode,
+        })
+    }
+
+    /// The table that the tiers answer from.
+    pub fn table(&self) -> &Arc<Table> {
+        &self.shared.table
+    }
+
+    /// What the workers could not answer. There must be only one consumer.
+    pub fn jobs(&self) -> &Arc<Queue<Job>> {
+        &self.shared.jobs
+    }
+
+    /// Where the control plane counts its queries.
+    pub fn control_counters(&self) -> &Counters {
+        &self.control
+    }
+
+    /// Whether the access list lets `client` ask.
+    pub fn allows(&self, client: SocketAddr) -> bool {
+        self.shared.acl.load().group(client.ip()).is_some()
+    }
+
+    /// Answers a message from a stream out of the table, in place. It counts nothing.
+    pub fn answer_stream(&self, message: &mut Vec<u8>, client: SocketAddr) -> Action {
+        let (acl, mut scratch) = (self.shared.acl.load(), Scratch::default());
+        Responder::new(&self.shared.table, &acl, clock::now(), &mut scratch)
+            .stream(message, client.ip())
+    }
+
+    /// Replaces the access list on every tier.
+    pub fn set_acl(&self, acl: Acl) -> Result<(), Error> {
+        self.shared.acl.store(Arc::new(acl));
+        self.xdp
+            .as_deref()
+            .map_or(Ok(()), |xdp| lock(xdp).update_rules())
+    }
+
+    /// The first tier that answers anywhere: never `Auto`.
+    pub fn mode(&self) -> Mode {
+        match self.mode {
+            _ if self
+                .interfaces()
+                .iter()
+                .all(|interface| interface.hook.is_none()) =>
+            {
+                Mode::Off
+            }
+            Mode::AfXdp => Mode::AfXdp,
+            _ => Mode::Kernel,
+        }
+    }
+
+    /// How each configured interface is served.
+    pub fn interfaces(&self) -> Vec<InterfaceStatus> {
+        self.xdp
+            .as_deref()
+            .map_or_else(|| self.without_xdp.clone(), |xdp| lock(xdp).statuses())
+    }
+
+    /// How many socket workers run.
+    pub fn socket_workers(&self) -> usize {
+        self.socket_workers.len()
+    }
+
+    /// All counters, the kernel's too. Reading them resets nothing.
+    pub fn totals(&self) -> Result<Totals, Error> {
+        let mut totals = Totals::default();
+        totals.add(&self.control);
+        for (_, counters) in &self.socket_workers {
+            totals.add(counters);
+        }
+        totals.add_kernel_drops(
+            Dropped::SocketBuffer,
+            self.sockets.iter().map(|socket| socket.drops()).sum(),
+        );
+        if let Some(xdp) = &self.xdp {
+            lock(xdp).add_to(&mut totals)?;
+        }
+        Ok(totals)
+    }
+}
+
+fn usable_cores(wanted: &[usize]) -> Result<Vec<usize>, Error> {
+    let allowed: Vec<_> = core_affinity::get_core_ids()
+        .into_iter()
+        .flatten()
+        .map(|core| core.id)
+        .collect();
+    match wanted.iter().find(|core| !allowed.contains(core)) {
+        Some(&core) => Err(Error::Core { core, allowed }),
+        None if !wanted.is_empty() => Ok(wanted.to_vec()),
+        None if allowed.is_empty() => Err(std::io::Error::last_os_error().into()),
+        None => Ok(allowed),
+    }
+}
+
+/// Starts the thread that follows the host's links and addresses.
+fn watch(changes: Changes, xdp: Arc<Mutex<Xdp>>) -> std::io::Result<Thread> {
+    let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
+    let ring = Arc::clone(&bell);
+    let wake = move || {
+        ring.write(1).expect("an eventfd can be written");
+    };
+    Thread::spawn("links".to_owned(), None, wake, move |stop| {
+        let mut timeout = PollTimeout::NONE;
+        loop {
+            let mut sources =
+                [changes.0.as_fd(), bell.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            // After an interruption the state is read once more than needed.
+            let _ = poll(&mut sources, timeout);
+            if stop.load(Relaxed) {
+                return;
+            }
+            changes.drain();
+            timeout = match lock(&xdp).follow_host() {
+                Ok(()) => PollTimeout::NONE,
+                Err(error) => {
+                    tracing::error!("the XDP program lags behind the host's addresses: {error}");
+                    PollTimeout::from(5_000u16)
+                }
+            };
+        }
+    })
+}
+
+fn lock(xdp: &Mutex<Xdp>) -> MutexGuard<'_, Xdp> {
+    xdp.lock().unwrap_or_else(PoisonError::into_inner)
+}

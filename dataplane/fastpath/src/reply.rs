@@ -1,0 +1,168 @@
+//! Writes a reply around the client's own ID and question.
+//!
+//! Every reply that leaves user space is made here. `xdp-prog/bpf/reply.h` makes the same bytes.
+
+use shrike_cache::table::MAX_UDP_REPLY;
+use shrike_cache::{Body, Rtype};
+
+use crate::query::{AD, CD, DO, HEADER, OPCODE, QR, Query, RA, RD, TC};
+
+const OPT_LENGTH: usize = 11;
+const OPTION_EDE: u16 = 15;
+/// An option's code and length, and the error's own code.
+const EDE_OVERHEAD: usize = 6;
+
+/// What a client is to be told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reply<'a> {
+    pub(crate) rcode: Rcode,
+    body: Body<'a>,
+    ede: Option<Ede<'a>>,
+}
+
+/// The response codes that Shrike sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rcode {
+    /// An answer, or no records of this type.
+    NoError = 0,
+    /// The query is malformed.
+    FormErr = 1,
+    /// Resolution failed.
+    ServFail = 2,
+    /// The name does not exist.
+    NxDomain = 3,
+    /// The kind of query is not supported.
+    NotImp = 4,
+    /// The query is not served.
+    Refused = 5,
+    /// A DNAME would make the name too long.
+    YxDomain = 6,
+    /// The EDNS version is not supported.
+    BadVers = 16,
+}
+
+/// An Extended DNS Error (RFC 8914).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ede<'a> {
+    code: u16,
+    text: &'a str,
+}
+
+impl<'a> Ede<'a> {
+    pub(crate) const OTHER: u16 = 0;
+    pub(crate) const PROHIBITED: u16 = 18;
+    pub(crate) const NOT_SUPPORTED: u16 = 21;
+
+    /// An error with its INFO-CODE and EXTRA-TEXT, which may be empty.
+    pub const fn new(code: u16, text: &'a str) -> Self {
+        Self { code, text }
+    }
+}
+
+impl<'a> Reply<'a> {
+    /// An answer or a denial.
+    #[inline]
+    pub fn answer(body: Body<'a>) -> Self {
+        Self {
+            rcode: if body.nxdomain {
+                Rcode::NxDomain
+            } else {
+                Rcode::NoError
+            },
+            body,
+            ede: None,
+        }
+    }
+
+    /// A failure, with its reason.
+    pub const fn error(rcode: Rcode, ede: Ede<'a>) -> Self {
+        let body = Body {
+            nxdomain: false,
+            secure: false,
+            answers: 0,
+            authorities: 0,
+            records: Some(&[]),
+        };
+        Self {
+            rcode,
+            body,
+            ede: Some(ede),
+        }
+    }
+
+    /// The same reply with a remark, such as that it is stale.
+    pub fn remark(self, ede: Ede<'a>) -> Self {
+        Self {
+            ede: Some(ede),
+            ..self
+        }
+    }
+
+    /// A buffer of this length holds the reply untruncated.
+    pub(crate) fn room(&self, query: &Query) -> usize {
+        let ede = self.ede.map_or(0, |ede| EDE_OVERHEAD + ede.text.len());
+        query.head + self.body.records.map_or(0, <[u8]>::len) + OPT_LENGTH + ede
+    }
+
+    /// Writes the reply over `message`, which starts with the query's header and question, and
+    /// returns its length. What does not fit `message` is truncated, so it must be at least 512
+    /// bytes long, or as long as [`Reply::room`].
+    #[inline]
+    pub(crate) fn write(&self, query: &Query, message: &mut [u8]) -> usize {
+        let opt = if query.edns.is_some() { OPT_LENGTH } else { 0 };
+        let records = self
+            .body
+            .records
+            .filter(|records| query.head + records.len() + opt <= message.len());
+        let mut flags = QR | RA | query.flags & (OPCODE | RD | CD) | self.rcode as u16 & 0x0f;
+        // RFC 6840 section 5.8: AD only for a client that set AD or DO.
+        if self.body.secure && (query.flags & AD != 0 || query.dnssec_ok()) {
+            flags |= AD;
+        }
+        let (flags, answers, authorities, records) = match records {
+            Some(records) => (flags, self.body.answers, self.body.authorities, records),
+            // A client must discard a truncated reply's records (RFC 2181 section 9).
+            None => (flags | TC, 0, 0, &[][..]),
+        };
+        let header = [
+            flags,
+            (query.head > HEADER).into(),
+            answers,
+            authorities,
+            (opt > 0).into(),
+        ];
+        message[2..HEADER].copy_from_slice(header.map(u16::to_be_bytes).as_flattened());
+        let end = query.head + records.len();
+        message[query.head..end].copy_from_slice(records);
+        match query.edns {
+            Some(edns) => end + self.write_opt(edns.dnssec_ok, &mut message[end..]),
+            None => end,
+        }
+    }
+
+    /// None of the client's options or unknown flags come back (RFC 6891 sections 6.1.2, 6.1.4).
+    #[inline]
+    fn write_opt(&self, dnssec_ok: bool, room: &mut [u8]) -> usize {
+        let (fixed, options) = room.split_at_mut(OPT_LENGTH);
+        // RFC 8914 section 3: leave the error out rather than truncate the reply for it.
+        let length = match self.ede {
+            Some(ede) if EDE_OVERHEAD + ede.text.len() <= options.len() => {
+                let head = [OPTION_EDE, 2 + ede.text.len() as u16, ede.code];
+                options[..EDE_OVERHEAD].copy_from_slice(head.map(u16::to_be_bytes).as_flattened());
+                options[EDE_OVERHEAD..][..ede.text.len()].copy_from_slice(ede.text.as_bytes());
+                EDE_OVERHEAD + ede.text.len()
+            }
+            _ => 0,
+        };
+        let fields = [
+            Rtype::OPT.to_int(),
+            MAX_UDP_REPLY as u16,
+            (self.rcode as u16 >> 4) << 8,
+            if dnssec_ok { u16::from(DO) << 8 } else { 0 },
+            length as u16,
+        ];
+        fixed[0] = 0;
+        fixed[1..].copy_from_slice(fields.map(u16::to_be_bytes).as_flattened());
+        OPT_LENGTH + length
+    }
+}

@@ -1,0 +1,106 @@
+//! The step that all user-space tiers share: a message in, an action out.
+
+use std::net::IpAddr;
+
+use shrike_cache::table::Scratch;
+use shrike_cache::{Seconds, Table};
+
+use crate::{Acl, Dropped, Ede, Query, Rcode, Reply, Request};
+
+/// No text, so that the refusal of a forged source is hardly longer than its query.
+const PROHIBITED: Reply<'static> = Reply::error(Rcode::Refused, Ede::new(Ede::PROHIBITED, ""));
+
+/// Answers from the table, as of one moment and under one access list.
+pub struct Responder<'a> {
+    table: &'a Table,
+    acl: &'a Acl,
+    now: Seconds,
+    scratch: &'a mut Scratch,
+}
+
+/// What became of a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// The buffer now holds a reply.
+    Reply {
+        /// The reply's length.
+        length: usize,
+        /// The query and the client's group, if the answer is due for a refresh.
+        refresh: Option<(Query, u8)>,
+    },
+    /// The table has no reply to this query for this group. The buffer is unchanged.
+    Miss(Query, u8),
+    /// It gets no reply.
+    Drop(Dropped),
+}
+
+impl<'a> Responder<'a> {
+    /// A responder for one batch of messages.
+    #[inline]
+    pub fn new(table: &'a Table, acl: &'a Acl, now: Seconds, scratch: &'a mut Scratch) -> Self {
+        Self {
+            table,
+            acl,
+            now,
+            scratch,
+        }
+    }
+
+    /// Turns the `length` bytes that start `buffer` into their reply.
+    ///
+    /// # Panics
+    /// If `buffer` is shorter than the longest UDP reply.
+    #[inline]
+    pub fn datagram(&mut self, buffer: &mut [u8], length: usize, client: IpAddr) -> Action {
+        match self.decide(&buffer[..length], client, false) {
+            Ok((query, reply, refresh)) => Action::Reply {
+                length: reply.write(&query, &mut buffer[..query.udp_limit()]),
+                refresh,
+            },
+            Err(action) => action,
+        }
+    }
+
+    /// Turns a message from a stream into its reply. A reply too long for the table is a miss.
+    pub fn stream(&mut self, message: &mut Vec<u8>, client: IpAddr) -> Action {
+        match self.decide(message, client, true) {
+            Ok((query, reply, refresh)) => {
+                Request::write_over(message, &query, &reply, usize::from(u16::MAX));
+                Action::Reply {
+                    length: message.len(),
+                    refresh,
+                }
+            }
+            Err(action) => action,
+        }
+    }
+
+    #[inline]
+    fn decide(
+        &mut self,
+        message: &[u8],
+        client: IpAddr,
+        stream: bool,
+    ) -> Result<Decision<'_>, Action> {
+        let (query, objection) = Query::parse(message).map_err(Action::Drop)?;
+        let Some(group) = self.acl.group(client) else {
+            return Ok((query, PROHIBITED, None));
+        };
+        if let Some(reply) = objection {
+            return Ok((query, reply, None));
+        }
+        match self
+            .table
+            .read(&query.key(message, group), self.now, self.scratch)
+        {
+            Some(hit) if !stream || hit.body.records.is_some() => Ok((
+                query,
+                Reply::answer(hit.body),
+                hit.refresh.then_some((query, group)),
+            )),
+            _ => Err(Action::Miss(query, group)),
+        }
+    }
+}
+
+type Decision<'a> = (Query, Reply<'a>, Option<(Query, u8)>);

@@ -1,0 +1,136 @@
+//! What the two kinds of worker have in common.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use core_affinity::CoreId;
+use shrike_cache::Table;
+
+use crate::job::WayBack;
+use crate::{Acl, Action, Counters, Dropped, Job, Miss, Queue, Request};
+
+/// What all workers share with the control plane.
+pub(crate) struct Shared {
+    pub(crate) table: Arc<Table>,
+    pub(crate) acl: ArcSwap<Acl>,
+    pub(crate) jobs: Arc<Queue<Job>>,
+}
+
+/// The book-keeping for one batch of messages.
+pub(crate) struct Batch<'a> {
+    jobs: &'a Queue<Job>,
+    counters: &'a Counters,
+    started: Instant,
+    answered: usize,
+    queued: bool,
+}
+
+impl<'a> Batch<'a> {
+    pub(crate) fn start(shared: &'a Shared, counters: &'a Counters, messages: usize) -> Self {
+        counters.received(messages);
+        Self {
+            jobs: &shared.jobs,
+            counters,
+            started: Instant::now(),
+            answered: 0,
+            queued: false,
+        }
+    }
+
+    /// Counts what became of `message`, and passes on what the control plane must do about it.
+    /// Returns the reply's length if there is one to send.
+    #[inline]
+    pub(crate) fn settle(
+        &mut self,
+        action: Action,
+        message: &[u8],
+        way_back: impl FnOnce() -> WayBack,
+    ) -> Option<usize> {
+        match action {
+            Action::Reply { length, refresh } => {
+                if let Some((query, group)) = refresh {
+                    // If the queue is full, the answer simply runs out.
+                    self.queue(Job::Refresh(Request::new(query, group, message)));
+                }
+                self.answered += 1;
+                return Some(length);
+            }
+            Action::Miss(query, group) => {
+                let miss = Miss {
+                    request: Request::new(query, group, message),
+                    received: self.started,
+                    way_back: way_back(),
+                };
+                if !self.queue(Job::Miss(miss)) {
+                    self.counters.dropped(Dropped::QueueFull);
+                }
+            }
+            Action::Drop(reason) => self.counters.dropped(reason),
+        }
+        None
+    }
+
+    fn queue(&mut self, job: Job) -> bool {
+        self.queued = true;
+        self.jobs.push(job).is_ok()
+    }
+
+    /// Runs `send`, and only then wakes the control plane, which may take this core.
+    pub(crate) fn finish<T>(self, send: impl FnOnce() -> T) -> T {
+        self.counters
+            .answered(self.answered, self.started.elapsed());
+        let result = send();
+        if self.queued {
+            self.jobs.notify();
+        }
+        result
+    }
+}
+
+/// A thread that is told to stop, woken and joined when this is dropped.
+pub(crate) struct Thread {
+    stop: Arc<AtomicBool>,
+    wake: Box<dyn Fn() + Send + Sync>,
+    handle: Option<JoinHandle<()>>,
+}
+
+impl Thread {
+    /// Starts `run`, which gets the stop flag, on `core` if one is given.
+    pub(crate) fn spawn(
+        name: String,
+        core: Option<usize>,
+        wake: impl Fn() + Send + Sync + 'static,
+        run: impl FnOnce(&AtomicBool) + Send + 'static,
+    ) -> io::Result<Self> {
+        let stop = Arc::new(AtomicBool::new(false));
+        let flag = Arc::clone(&stop);
+        let handle = thread::Builder::new().name(name.clone()).spawn(move || {
+            if let Some(id) = core
+                && !core_affinity::set_for_current(CoreId { id })
+            {
+                tracing::warn!("cannot pin {name} to core {id}; it runs unpinned");
+            }
+            run(&flag);
+        })?;
+        Ok(Self {
+            stop,
+            wake: Box::new(wake),
+            handle: Some(handle),
+        })
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+        (self.wake)();
+        if let Some(handle) = self.handle.take() {
+            // A panic has been reported by its hook already.
+            let _ = handle.join();
+        }
+    }
+}
