@@ -161,6 +161,7 @@ forward-zones-recurse=.={upstream}
 fn knot_resolver(namespace: &Namespace, files: &Scratch, setup: &Setup) -> Result<Cmd> {
     let (address, port) = (setup.listen.ip(), setup.listen.port());
     let (upstream, cache_mib) = (with_at(setup.upstream), setup.cache_mib);
+    // With policy.STUB, version 5.6 asks the upstream again after seconds, whatever the TTL.
     let config = format!(
         "net.listen('{address}', {port}, {{kind = 'dns'}})
 cache.open({cache_mib} * MB, 'lmdb://cache')
@@ -168,7 +169,7 @@ trust_anchors.remove('.')
 for _, name in ipairs({{'priming', 'detect_time_skew', 'ta_signal_query', 'ta_sentinel'}}) do
   modules.unload(name)
 end
-policy.add(policy.all(policy.STUB('{upstream}')))
+policy.add(policy.all(policy.FORWARD('{upstream}')))
 "
     );
     files.write("kresd.conf", config)?;
