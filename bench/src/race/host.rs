@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::{fmt, fs};
 
 use anyhow::{Context, Result};
+use nix::errno::Errno;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use serde::Serialize;
@@ -37,6 +38,16 @@ pub(super) fn pin(thread: Pid, core: usize) -> Result<()> {
     let mut mask = CpuSet::new();
     mask.set(core)?;
     sched_setaffinity(thread, &mask).with_context(|| format!("cannot pin a thread to core {core}"))
+}
+
+/// Keeps this thread from interrupting another when it wakes. Otherwise the generator cuts in
+/// after each reply, and the task switches are charged to servers but not to the reflector.
+pub(super) fn stop_preempting() -> Result<()> {
+    let parameters = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the call only reads the parameters, which outlive it.
+    let result = unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &parameters) };
+    Errno::result(result).context("cannot give the generator the SCHED_BATCH policy")?;
+    Ok(())
 }
 
 #[derive(Serialize)]

@@ -92,6 +92,7 @@ impl Lane<'_> {
     pub fn generate(&self, load: &Load, queries: &Queries, core: usize) -> Result<Outcome> {
         let outcome = self.lab.client.namespace.run(|| {
             host::pin(THIS_THREAD, core)?;
+            host::stop_preempting()?;
             load.run(queries)
         })?;
         ensure!(
