@@ -6,7 +6,7 @@ use domain::base::iana::Rtype;
 
 use crate::store::Store;
 use crate::table::{Geometry, Key, Lifetime};
-use crate::{Answer, Entry, Kind, Name, Outranked, Rendered, Seconds, Table, follows_aliases};
+use crate::{Answer, Entry, Name, Outranked, Rendered, Seconds, Table};
 
 /// The share of the size that goes to the answer table. An A record costs about 150 bytes there
 /// and 180 in the store, so both fill at about the same time.
@@ -78,7 +78,7 @@ impl Cache {
                 .filter(|entry| {
                     entry.rank().can_answer() && (checking_disabled || !entry.is_cd_only())
                 })
-                .filter_map(|entry| Some((entry, relevance(entry, rtype)?)))
+                .filter_map(|entry| Some((entry, entry.relevance(rtype)?)))
                 .min_by_key(|(entry, relevance)| {
                     (
                         !entry.is_fresh(now),
@@ -167,16 +167,6 @@ impl Cache {
             table_bytes: self.table.geometry().bytes(),
             evictions: self.store.evictions(),
         }
-    }
-}
-
-/// How directly `entry` answers a query for `rtype`. Lower is better.
-fn relevance(entry: &Entry, rtype: Rtype) -> Option<u8> {
-    match entry.kind() {
-        Kind::NxDomain => Some(3),
-        Kind::Data if rtype == Rtype::ANY => Some(0),
-        _ if entry.rtype() == rtype => Some(1),
-        _ => (entry.is_alias() && follows_aliases(rtype)).then_some(2),
     }
 }
 

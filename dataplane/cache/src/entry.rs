@@ -68,6 +68,8 @@ pub enum Kind {
 pub enum Source {
     /// A server that queries are forwarded to: its address and port.
     Forwarder(IpAddr, u16),
+    /// Shrike itself.
+    BuiltIn,
 }
 
 /// One record of an entry, with no name compressed.
@@ -214,6 +216,16 @@ impl Entry {
         self.kind == Kind::Data && self.rtype == Rtype::CNAME
     }
 
+    /// How directly this answers a query for `rtype` at its name, if at all. Lower is better.
+    pub fn relevance(&self, rtype: Rtype) -> Option<u8> {
+        match self.kind {
+            Kind::NxDomain => Some(3),
+            Kind::Data if rtype == Rtype::ANY => Some(0),
+            _ if self.rtype == rtype => Some(1),
+            _ => (self.is_alias() && follows_aliases(rtype)).then_some(2),
+        }
+    }
+
     /// The name at which a query for `rtype` goes on, if this entry is a CNAME that redirects it.
     pub fn redirects(&self, rtype: Rtype) -> Option<Name> {
         if !self.is_alias() || !follows_aliases(rtype) {
@@ -278,6 +290,7 @@ impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::Forwarder(ip, port) => write!(f, "forwarder {}", SocketAddr::new(ip, port)),
+            Self::BuiltIn => f.write_str("built in"),
         }
     }
 }

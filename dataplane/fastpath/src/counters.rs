@@ -47,20 +47,17 @@ pub enum Dropped {
     RingFull,
     /// A socket's receive buffer overflowed, or the kernel found the checksum wrong.
     SocketBuffer,
-    /// The client's connection closed first.
-    Abandoned,
 }
 
 impl Dropped {
     /// Every reason.
-    pub const ALL: [Dropped; 7] = [
+    pub const ALL: [Dropped; 6] = [
         Self::Malformed,
         Self::Response,
         Self::BadAddress,
         Self::QueueFull,
         Self::RingFull,
         Self::SocketBuffer,
-        Self::Abandoned,
     ];
 
     /// The name in statistics.
@@ -72,7 +69,6 @@ impl Dropped {
             Self::QueueFull => "queue-full",
             Self::RingFull => "ring-full",
             Self::SocketBuffer => "socket-buffer",
-            Self::Abandoned => "abandoned",
         }
     }
 }

@@ -24,6 +24,6 @@ pub use job::{Job, Miss, Request};
 pub use plane::{Error, FastPath, InterfaceStatus, Mode, Settings};
 pub use query::Query;
 pub use queue::Queue;
-pub use reply::{Ede, Rcode, Reply};
+pub use reply::{Ede, Reply};
 pub use responder::{Action, Responder};
 pub use shrike_xdp::Hook;

@@ -1,9 +1,10 @@
 //! Reads a client's message, and decides what an unusual one deserves (RFC 8906).
 
+use domain::base::iana::OptRcode;
 use shrike_cache::table::{Key, MAX_UDP_REPLY, Variant};
 use shrike_cache::{Name, Rtype};
 
-use crate::{Dropped, Ede, Rcode, Reply};
+use crate::{Dropped, Ede, Reply};
 
 pub(crate) const HEADER: usize = 12;
 /// A header and the longest question.
@@ -116,21 +117,21 @@ impl Query {
     fn objection(&self, well_formed: bool) -> Option<Reply<'static>> {
         let unsupported =
             |rcode, text| Some(Reply::error(rcode, Ede::new(Ede::NOT_SUPPORTED, text)));
-        let malformed = |text| Some(Reply::error(Rcode::FormErr, Ede::new(Ede::OTHER, text)));
+        let malformed = |text| Some(Reply::error(OptRcode::FORMERR, Ede::new(Ede::OTHER, text)));
         if self.edns.is_some_and(|edns| edns.version != 0) {
-            return unsupported(Rcode::BadVers, "");
+            return unsupported(OptRcode::BADVERS, "");
         }
         if self.flags & OPCODE != 0 {
-            return unsupported(Rcode::NotImp, "");
+            return unsupported(OptRcode::NOTIMP, "");
         }
         // RFC 9619: exactly one question.
         if !well_formed || self.head == HEADER {
             return malformed("malformed query");
         }
         match self.rtype {
-            _ if self.class != CLASS_IN => unsupported(Rcode::Refused, "class"),
-            Rtype::AXFR | Rtype::IXFR => unsupported(Rcode::Refused, "zone transfer"),
-            Rtype::TKEY | Rtype::MAILA | Rtype::MAILB => unsupported(Rcode::NotImp, "type"),
+            _ if self.class != CLASS_IN => unsupported(OptRcode::REFUSED, "class"),
+            Rtype::AXFR | Rtype::IXFR => unsupported(OptRcode::REFUSED, "zone transfer"),
+            Rtype::TKEY | Rtype::MAILA | Rtype::MAILB => unsupported(OptRcode::NOTIMP, "type"),
             // These never own data (RFC 6895 section 3.1, RFC 9824 section 3.5).
             rtype if matches!(rtype.to_int(), 0 | 41 | 128..=248 | 250) => {
                 malformed("not a query type")
@@ -209,7 +210,7 @@ mod tests {
         header.chain(parts.concat()).collect()
     }
 
-    fn rcode(message: &[u8]) -> Option<Rcode> {
+    fn rcode(message: &[u8]) -> Option<OptRcode> {
         Query::parse(message).unwrap().1.map(|reply| reply.rcode)
     }
 
@@ -255,7 +256,7 @@ mod tests {
         ] {
             assert_eq!(
                 rcode(&message(RD, counts, parts)),
-                Some(Rcode::FormErr),
+                Some(OptRcode::FORMERR),
                 "{parts:?}"
             );
         }
@@ -263,11 +264,11 @@ mod tests {
 
     #[test]
     fn unknown_opcodes_and_versions_are_named_as_such() {
-        assert_eq!(rcode(&message(OPCODE, [0; 4], &[])), Some(Rcode::NotImp));
+        assert_eq!(rcode(&message(OPCODE, [0; 4], &[])), Some(OptRcode::NOTIMP));
         let version_1 = b"\0\0\x29\x10\0\0\x01\0\0\0\0";
         assert_eq!(
             rcode(&message(0, [1, 0, 0, 1], &[QUESTION, version_1])),
-            Some(Rcode::BadVers)
+            Some(OptRcode::BADVERS)
         );
     }
 

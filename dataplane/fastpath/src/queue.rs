@@ -1,7 +1,7 @@
 //! A bounded queue between the planes, whose one consumer can sleep on a descriptor.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, fence};
 
@@ -70,11 +70,5 @@ impl<T> Queue<T> {
 impl<T> AsFd for Queue<T> {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.bell.as_fd()
-    }
-}
-
-impl<T> AsRawFd for Queue<T> {
-    fn as_raw_fd(&self) -> RawFd {
-        self.bell.as_raw_fd()
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Every reply that leaves user space is made here. `xdp-prog/bpf/reply.h` makes the same bytes.
 
+use domain::base::iana::OptRcode;
 use shrike_cache::table::MAX_UDP_REPLY;
 use shrike_cache::{Body, Rtype};
 
@@ -15,30 +16,9 @@ const EDE_OVERHEAD: usize = 6;
 /// What a client is to be told.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reply<'a> {
-    pub(crate) rcode: Rcode,
+    pub(crate) rcode: OptRcode,
     body: Body<'a>,
     ede: Option<Ede<'a>>,
-}
-
-/// The response codes that Shrike sends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rcode {
-    /// An answer, or no records of this type.
-    NoError = 0,
-    /// The query is malformed.
-    FormErr = 1,
-    /// Resolution failed.
-    ServFail = 2,
-    /// The name does not exist.
-    NxDomain = 3,
-    /// The kind of query is not supported.
-    NotImp = 4,
-    /// The query is not served.
-    Refused = 5,
-    /// A DNAME would make the name too long.
-    YxDomain = 6,
-    /// The EDNS version is not supported.
-    BadVers = 16,
 }
 
 /// An Extended DNS Error (RFC 8914).
@@ -65,9 +45,9 @@ impl<'a> Reply<'a> {
     pub fn answer(body: Body<'a>) -> Self {
         Self {
             rcode: if body.nxdomain {
-                Rcode::NxDomain
+                OptRcode::NXDOMAIN
             } else {
-                Rcode::NoError
+                OptRcode::NOERROR
             },
             body,
             ede: None,
@@ -75,7 +55,7 @@ impl<'a> Reply<'a> {
     }
 
     /// A failure, with its reason.
-    pub const fn error(rcode: Rcode, ede: Ede<'a>) -> Self {
+    pub const fn error(rcode: OptRcode, ede: Ede<'a>) -> Self {
         let body = Body {
             nxdomain: false,
             secure: false,
@@ -114,7 +94,7 @@ impl<'a> Reply<'a> {
             .body
             .records
             .filter(|records| query.head + records.len() + opt <= message.len());
-        let mut flags = QR | RA | query.flags & (OPCODE | RD | CD) | self.rcode as u16 & 0x0f;
+        let mut flags = QR | RA | query.flags & (OPCODE | RD | CD) | self.rcode.to_int() & 0x0f;
         // RFC 6840 section 5.8: AD only for a client that set AD or DO.
         if self.body.secure && (query.flags & AD != 0 || query.dnssec_ok()) {
             flags |= AD;
@@ -157,7 +137,7 @@ impl<'a> Reply<'a> {
         let fields = [
             Rtype::OPT.to_int(),
             MAX_UDP_REPLY as u16,
-            (self.rcode as u16 >> 4) << 8,
+            (self.rcode.to_int() >> 4) << 8,
             if dnssec_ok { u16::from(DO) << 8 } else { 0 },
             length as u16,
         ];

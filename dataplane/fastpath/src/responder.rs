@@ -2,13 +2,14 @@
 
 use std::net::IpAddr;
 
+use domain::base::iana::OptRcode;
 use shrike_cache::table::Scratch;
 use shrike_cache::{Seconds, Table};
 
-use crate::{Acl, Dropped, Ede, Query, Rcode, Reply, Request};
+use crate::{Acl, Dropped, Ede, Query, Reply, Request};
 
 /// No text, so that the refusal of a forged source is hardly longer than its query.
-const PROHIBITED: Reply<'static> = Reply::error(Rcode::Refused, Ede::new(Ede::PROHIBITED, ""));
+const PROHIBITED: Reply<'static> = Reply::error(OptRcode::REFUSED, Ede::new(Ede::PROHIBITED, ""));
 
 /// Answers from the table, as of one moment and under one access list.
 pub struct Responder<'a> {

@@ -17,7 +17,7 @@ use crate::{Acl, Action, Counters, Dropped, Job, Miss, Queue, Request};
 pub(crate) struct Shared {
     pub(crate) table: Arc<Table>,
     pub(crate) acl: ArcSwap<Acl>,
-    pub(crate) jobs: Arc<Queue<Job>>,
+    pub(crate) jobs: Queue<Job>,
 }
 
 /// The book-keeping for one batch of messages.

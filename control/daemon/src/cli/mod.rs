@@ -76,7 +76,7 @@ fn run(source: Source) -> Result<()> {
     for warning in config.warnings() {
         tracing::warn!("{warning}");
     }
-    anyhow::bail!("this build has no daemon to run")
+    crate::daemon::run(source, config)
 }
 
 fn check(source: &Source, out: &mut Output<'_>) -> Result<()> {

@@ -99,6 +99,7 @@ pub(super) fn stats(stats: &Stats) -> String {
     let mut table = Table::with_numbers_from(1);
     table.row(&[&"queries", &stats.queries]);
     table.row(&[&"in flight", &stats.in_flight]);
+    table.row(&[&"send errors", &stats.send_errors]);
     let tiers = [
         ("kernel", answered.kernel),
         ("af-xdp", answered.af_xdp),

@@ -68,6 +68,8 @@ pub struct Stats {
     pub dropped: BTreeMap<String, u64>,
     /// Queries that wait for their reply.
     pub in_flight: u64,
+    /// Replies, counted as answered, that the kernel would not send.
+    pub send_errors: u64,
     /// Replies that report a failure, by reason.
     pub failures: BTreeMap<String, u64>,
     /// The cache.

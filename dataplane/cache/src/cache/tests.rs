@@ -1,7 +1,7 @@
 use super::*;
 use crate::samples::{Sample, name, serve};
 use crate::table::{Scratch, Variant};
-use crate::{Rank, Security};
+use crate::{Kind, Rank, Security};
 
 const MIB: usize = 1 << 20;
 

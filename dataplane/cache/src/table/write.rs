@@ -26,7 +26,7 @@ pub(crate) struct Lifetime {
 }
 
 impl Table {
-    /// Puts a reply in place of any other for `key`. `register` gets its handle while it is still
+    /// Adds a reply unless `key` has a fresh one. `register` gets its handle while it is still
     /// invisible, and can refuse it. A withdrawal from then on takes effect.
     pub(crate) fn write(
         &self,
@@ -41,6 +41,10 @@ impl Table {
         let mut header = encode(key, rendered, lifetime, rank, &mut scratch);
         let mut arena = self.arena.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(old) = self.search(key) {
+            // It was built from entries that are still in the store, so it is as good.
+            if rendered.at < old.header.expires {
+                return true;
+            }
             self.withdraw(Handle {
                 position: old.header.position,
                 sequence: old.value.sequence(),

@@ -103,12 +103,7 @@ impl Attachment {
             ));
         }
         let mut notes = Vec::new();
-        let hooks = match (context.settings.hook, context.settings.mode) {
-            (Some(hook), _) => vec![hook],
-            (None, Mode::Auto) => vec![Hook::Native, Hook::Generic],
-            (None, _) => vec![Hook::Native],
-        };
-        let attached = hooks.into_iter().find_map(|hook| {
+        let attached = context.settings.hooks.iter().find_map(|&hook| {
             let attached = context.program.attach(link.index, hook);
             Some((
                 hook,

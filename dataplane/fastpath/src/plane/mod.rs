@@ -46,8 +46,8 @@ pub struct Settings {
     pub interfaces: Vec<String>,
     /// Which tiers answer.
     pub mode: Mode,
-    /// The only hook to try. Without one, `Auto` tries both and the other modes take `Native`.
-    pub hook: Option<Hook>,
+    /// The ways to attach that may be tried, best first.
+    pub hooks: Vec<Hook>,
     /// The cores to pin workers to. If empty, all that the process may use.
     pub cores: Vec<usize>,
     /// Let AF_XDP workers run the driver's receive path themselves.
@@ -111,7 +111,7 @@ impl FastPath {
         let shared = Arc::new(Shared {
             table: Arc::new(table),
             acl: ArcSwap::from_pointee(acl),
-            jobs: Arc::new(Queue::new(settings.queue_length)?),
+            jobs: Queue::new(settings.queue_length)?,
         });
 
         let mut socket_workers = Vec::new();
@@ -162,7 +162,7 @@ impl FastPath {
     }
 
     /// What the workers could not answer. There must be only one consumer.
-    pub fn jobs(&self) -> &Arc<Queue<Job>> {
+    pub fn jobs(&self) -> &Queue<Job> {
         &self.shared.jobs
     }
 
@@ -219,7 +219,7 @@ impl FastPath {
     }
 
     /// All counters, the kernel's too. Reading them resets nothing.
-    pub fn totals(&self) -> Result<Totals, Error> {
+    pub fn totals(&self) -> Totals {
         let mut totals = Totals::default();
         totals.add(&self.control);
         for (_, counters) in &self.socket_workers {
@@ -230,9 +230,9 @@ impl FastPath {
             self.sockets.iter().map(|socket| socket.drops()).sum(),
         );
         if let Some(xdp) = &self.xdp {
-            lock(xdp).add_to(&mut totals)?;
+            lock(xdp).add_to(&mut totals);
         }
-        Ok(totals)
+        totals
     }
 }
 

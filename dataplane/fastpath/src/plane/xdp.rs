@@ -172,12 +172,14 @@ impl Xdp {
             .collect()
     }
 
-    pub(super) fn add_to(&self, totals: &mut Totals) -> Result<(), Error> {
+    pub(super) fn add_to(&self, totals: &mut Totals) {
         totals.merge(&self.retired);
         self.attachments()
             .for_each(|(_, attachment)| attachment.add_to(totals));
-        totals.add_kernel_answers(self.program.answered()?);
-        Ok(())
+        match self.program.answered() {
+            Ok(count) => totals.add_kernel_answers(count),
+            Err(error) => tracing::error!("{error}"),
+        }
     }
 
     fn attachments(&self) -> impl Iterator<Item = (usize, &Attachment)> {

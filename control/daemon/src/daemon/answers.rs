@@ -1,0 +1,182 @@
+//! The control tier: takes what the table could not answer to the resolver, replies, and puts
+//! the reply in the table for next time.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Instant;
+
+use shrike_cache::table::Key;
+use shrike_cache::{Answer, Cache, Name, Rendered, clock};
+use shrike_fastpath::{Action, Dropped, Ede, FastPath, Job, Reply, Request};
+use shrike_resolver::{Outcome, Resolver, limits};
+use shrike_transport::stream;
+use tokio::net::unix::pipe;
+use tokio::sync::oneshot;
+
+use super::system::System;
+
+/// Jobs taken before the resolutions that they started get their turn.
+const JOBS_PER_TURN: usize = 64;
+
+/// RFC 8914 sections 4.4 and 4.20.
+const STALE_ANSWER: Ede<'static> = Ede::new(3, "");
+const STALE_NXDOMAIN: Ede<'static> = Ede::new(19, "");
+
+pub(super) struct Answers {
+    pub(super) fast_path: FastPath,
+    pub(super) cache: Arc<Cache>,
+    pub(super) resolver: Arc<Resolver<System>>,
+}
+
+impl Answers {
+    /// Starts the task that works off the workers' queue.
+    pub(super) fn serve_jobs(self: Arc<Self>) -> io::Result<()> {
+        // An eventfd reads like a pipe, and this is Tokio's safe way to wait for one.
+        let bell = self.fast_path.jobs().as_fd().try_clone_to_owned()?;
+        let bell = pipe::Receiver::from_owned_fd_unchecked(bell)?;
+        tokio::spawn(async move {
+            let jobs = self.fast_path.jobs();
+            loop {
+                let taken = std::iter::from_fn(|| jobs.pop())
+                    .take(JOBS_PER_TURN)
+                    .map(|job| self.start(job))
+                    .count();
+                if taken == JOBS_PER_TURN || !jobs.may_sleep() {
+                    tokio::task::yield_now().await;
+                } else if bell.readable().await.is_ok() {
+                    // Each ring is a new edge, so there is no need to read, only to forget this one.
+                    let _ = bell.try_io(|| Err::<(), _>(io::ErrorKind::WouldBlock.into()));
+                } else {
+                    // The runtime is shutting down.
+                    return;
+                }
+            }
+        });
+        Ok(())
+    }
+
+    fn start(self: &Arc<Self>, job: Job) {
+        match job {
+            Job::Refresh(request) => self.refresh(request),
+            Job::Miss(miss) => {
+                let (request, client) = (miss.request().clone(), miss.client());
+                self.resolve(request, client, move |answers, _, reply| {
+                    miss.reply(reply, answers.fast_path.control_counters());
+                });
+            }
+        }
+    }
+
+    /// Calls `send` with the reply, once the next equal query would be a hit.
+    fn resolve(
+        self: &Arc<Self>,
+        request: Request,
+        client: IpAddr,
+        send: impl FnOnce(&Self, &Request, &Reply<'_>) + Send + 'static,
+    ) {
+        let answers = Arc::clone(self);
+        let (question, recursive) = (
+            request.key().question(),
+            request.query().recursion_desired(),
+        );
+        let name = question.name.clone();
+        self.resolver
+            .resolve(question, client, recursive, move |outcome| {
+                let key = request.key();
+                let rendered;
+                let reply = match outcome {
+                    Outcome::Fresh(answer) => {
+                        rendered = answers.publish(&key, &name, answer);
+                        Reply::answer(rendered.body())
+                    }
+                    Outcome::Stale(answer) => {
+                        rendered = Rendered::new(
+                            answer,
+                            &name,
+                            key.dnssec_ok(),
+                            clock::now(),
+                            limits::STALE_TTL,
+                        );
+                        Reply::answer(rendered.body()).remark(if answer.is_nxdomain() {
+                            STALE_NXDOMAIN
+                        } else {
+                            STALE_ANSWER
+                        })
+                    }
+                    Outcome::Failed(failure) => Reply::error(
+                        failure.rcode().into(),
+                        Ede::new(failure.info_code(), failure.text()),
+                    ),
+                };
+                send(&answers, &request, &reply);
+            });
+    }
+
+    fn refresh(self: &Arc<Self>, request: Request) {
+        let (answers, key) = (Arc::clone(self), request.key());
+        self.resolver.refresh(key.question(), move |outcome| {
+            if let Outcome::Fresh(answer) = outcome {
+                answers.publish(&key, &key.question().name, answer);
+            }
+        });
+    }
+
+    fn publish(&self, key: &Key, name: &Name, answer: &Answer) -> Rendered {
+        let rendered = Rendered::new(answer, name, key.dnssec_ok(), clock::now(), 0);
+        self.cache
+            .publish(key, answer, &rendered, self.resolver.refresh_at(answer));
+        rendered
+    }
+}
+
+/// The same for clients on TCP.
+pub(super) struct Streams(pub(super) Arc<Answers>);
+
+impl stream::Handler for Streams {
+    fn admit(&self, peer: SocketAddr) -> bool {
+        self.0.fast_path.allows(peer)
+    }
+
+    fn answer(&self, mut message: Vec<u8>, peer: SocketAddr) -> stream::Answer {
+        let (answers, received) = (&self.0, Instant::now());
+        let counters = answers.fast_path.control_counters();
+        counters.received(1);
+        match answers.fast_path.answer_stream(&mut message, peer) {
+            Action::Reply { refresh, .. } => {
+                if let Some((query, group)) = refresh {
+                    answers.refresh(Request::new(query, group, &message));
+                }
+                counters.answered(1, received.elapsed());
+                stream::Answer::Now(message)
+            }
+            Action::Miss(query, group) => {
+                let (sender, receiver) = oneshot::channel();
+                answers.resolve(
+                    Request::new(query, group, &message),
+                    peer.ip(),
+                    move |answers, request, reply| {
+                        answers
+                            .fast_path
+                            .control_counters()
+                            .answered(1, received.elapsed());
+                        // The receiver is gone only at exit.
+                        let _ = sender.send(request.message(reply, usize::from(u16::MAX)));
+                    },
+                );
+                stream::Answer::Later(Box::pin(async { receiver.await.ok() }))
+            }
+            Action::Drop(reason) => {
+                counters.dropped(reason);
+                stream::Answer::None
+            }
+        }
+    }
+
+    fn unframed(&self, _: SocketAddr) {
+        let counters = self.0.fast_path.control_counters();
+        counters.received(1);
+        counters.dropped(Dropped::Malformed);
+    }
+}

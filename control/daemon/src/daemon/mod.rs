@@ -1,0 +1,156 @@
+//! Wires the parts together and runs them until a signal.
+
+mod answers;
+mod commands;
+mod listen;
+mod settings;
+mod system;
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use shrike_cache::Cache;
+use shrike_fastpath::{Acl, FastPath};
+use shrike_resolver::{Resolver, limits};
+use shrike_transport::tcp;
+use tokio::runtime::{self, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::config::{self, Config, Source};
+use crate::control::{self, BindError, Handler};
+use answers::{Answers, Streams};
+use commands::Commands;
+use system::System;
+
+/// Serves until SIGTERM or SIGINT. SIGHUP reloads `source`.
+///
+/// # Errors
+///
+/// The daemon could not start. If the configuration is at fault, the error is a [`config::Error`].
+pub fn run(source: Source, config: Config) -> Result<()> {
+    end_process_on_panic();
+    raise_descriptor_limit(&config);
+    let runtime = runtime().context("cannot start the control plane's threads")?;
+    let result = runtime.block_on(serve(source, config));
+    // A command that is still walking the cache must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(source: Source, config: Config) -> Result<()> {
+    // From here on a signal waits for the start to finish, instead of killing the process.
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hang_up = signal(SignalKind::hangup())?;
+
+    // TCP comes first because it finds another daemon on the port. UDP would share it silently.
+    let listeners = listen::reserve(&config.server)?;
+    let addresses: Vec<_> = listeners.iter().map(tcp::Bound::local_addr).collect();
+    let control = control_socket(&config.server)?;
+    let answers = start_answering(&config, &addresses)?;
+    Arc::clone(&answers).serve_jobs()?;
+
+    let tcp = tcp::Server::new(
+        Arc::new(Streams(Arc::clone(&answers))),
+        settings::tcp(&config),
+    );
+    for (listener, address) in listeners.into_iter().zip(&addresses) {
+        tcp.listen(listener)
+            .with_context(|| format!("cannot listen on {address} (TCP)"))?;
+        tracing::info!("listening on {address}");
+    }
+    let commands = Arc::new(Commands::new(source, config, addresses, answers, tcp));
+
+    let signals = async {
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+                _ = hang_up.recv() => {
+                    let commands = Arc::clone(&commands);
+                    // `reload` logs its outcome.
+                    tokio::task::spawn_blocking(move || commands.reload());
+                }
+            }
+        }
+    };
+    match control {
+        Some(control) => tokio::select! {
+            () = signals => {}
+            result = control.serve(Arc::clone(&commands) as _) => result?,
+        },
+        None => signals.await,
+    }
+    tracing::info!("stopping");
+    Ok(())
+}
+
+fn start_answering(config: &Config, listen: &[std::net::SocketAddr]) -> Result<Arc<Answers>> {
+    use shrike_fastpath::Error;
+    let acl = Acl::new(&config.server.allow);
+    let fast_path =
+        FastPath::start(settings::fast_path(config, listen), acl).map_err(|error| match error {
+            Error::NoInterface(_) | Error::Core { .. } => {
+                config::Error::new(error.to_string()).into()
+            }
+            _ => anyhow::Error::new(error),
+        })?;
+    let cache = Arc::new(Cache::with_table(
+        config.cache.size as usize,
+        Arc::clone(fast_path.table()),
+    ));
+    let resolver = Resolver::new(
+        System::new(),
+        Arc::clone(&cache),
+        settings::resolver(config),
+    );
+    Ok(Arc::new(Answers {
+        fast_path,
+        cache,
+        resolver,
+    }))
+}
+
+/// A second daemon on one host can run without a path of its own, but takes no commands.
+fn control_socket(server: &config::Server) -> Result<Option<control::Server>> {
+    match control::Server::bind(&server.control_socket) {
+        Err(error @ BindError::InUse(_)) if server.control_socket_defaulted => {
+            tracing::warn!("running without a control socket: {error}");
+            Ok(None)
+        }
+        bound => Ok(Some(bound?)),
+    }
+}
+
+/// On one core, a scheduler that never steals work saves its synchronisation.
+fn runtime() -> std::io::Result<Runtime> {
+    let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
+        1 => runtime::Builder::new_current_thread(),
+        _ => runtime::Builder::new_multi_thread(),
+    };
+    builder.thread_name("control").enable_all().build()
+}
+
+/// Tokio would catch a task's panic and carry on without it, which leaves a daemon half working.
+fn end_process_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+}
+
+/// Each upstream query in flight has a socket of its own.
+fn raise_descriptor_limit(config: &Config) {
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else {
+        return;
+    };
+    let limit = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
+    let wanted = (limits::RESOLUTIONS + config.server.tcp_connections) as u64;
+    if limit < wanted {
+        tracing::warn!(
+            "only {limit} files may be open, so misses can fail under load; raise the limit to {wanted} or more"
+        );
+    }
+}

@@ -1,0 +1,61 @@
+//! Each part's share of the configuration.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use shrike_cache::{Cache, Seconds};
+use shrike_fastpath::{Hook, Mode};
+use shrike_resolver::{ForwardZone, limits};
+use shrike_transport::stream::Limits;
+
+use crate::config::{self, Attach, Config};
+
+pub(super) fn fast_path(config: &Config, listen: &[SocketAddr]) -> shrike_fastpath::Settings {
+    let fast_path = &config.fast_path;
+    let hook = |attach: &Attach| match attach {
+        Attach::Native => Hook::Native,
+        Attach::Generic => Hook::Generic,
+    };
+    shrike_fastpath::Settings {
+        listen: listen.to_vec(),
+        interfaces: fast_path.interfaces.clone(),
+        mode: match fast_path.mode {
+            config::Mode::Auto => Mode::Auto,
+            config::Mode::Kernel => Mode::Kernel,
+            config::Mode::AfXdp => Mode::AfXdp,
+            config::Mode::Off => Mode::Off,
+        },
+        hooks: fast_path.attach_order().iter().map(hook).collect(),
+        cores: fast_path.cores.clone(),
+        busy_poll: fast_path.busy_poll,
+        geometry: Cache::table_geometry(config.cache.size as usize),
+        queue_length: limits::QUEUED_MISSES,
+    }
+}
+
+pub(super) fn resolver(config: &Config) -> shrike_resolver::Settings {
+    let seconds = |span: Duration| Seconds::try_from(span.as_secs()).unwrap_or(Seconds::MAX);
+    let zone = |forward: &config::Forward| ForwardZone {
+        zone: forward.zone.clone(),
+        servers: forward.servers.clone(),
+    };
+    shrike_resolver::Settings {
+        forward: config.forward.iter().map(zone).collect(),
+        min_ttl: seconds(config.cache.min_ttl),
+        max_ttl: seconds(config.cache.max_ttl),
+        serve_stale: seconds(config.cache.serve_stale),
+        prefetch: config.cache.prefetch,
+    }
+}
+
+pub(super) fn tcp(config: &Config) -> Limits {
+    Limits {
+        idle_timeout: config.server.tcp_idle_timeout,
+        connections: config.server.tcp_connections,
+        connections_per_client: config.server.tcp_connections_per_client,
+        queries_in_flight: limits::QUERIES_PER_CONNECTION,
+        unsent_bytes: limits::UNSENT_BYTES,
+        refused_connections: limits::REFUSED_CONNECTIONS,
+        refused_timeout: limits::REFUSED_CONNECTION_TIME,
+    }
+}

@@ -1,0 +1,169 @@
+//! What is known of each server, and the order of asking that follows from it.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use shrike_cache::Name;
+use smallvec::SmallVec;
+
+use super::{ServerState, Upstream};
+use crate::limits::{FIRST_PATIENCE, PATIENCE, PROBE_INTERVAL};
+use crate::stats::Counter;
+
+/// One query can fail three times for its name's sake, and that is no news.
+const FAILURES_TO_LOG: u32 = 4;
+
+pub(crate) struct Server {
+    pub(crate) address: SocketAddr,
+    health: Mutex<Health>,
+    pub(super) queries: Counter,
+    replies: Counter,
+    timeouts: Counter,
+    pub(super) errors: Counter,
+}
+
+#[derive(Default)]
+struct Health {
+    /// The smoothed round-trip time and its variation (RFC 6298 section 2).
+    rtt: Option<(Duration, Duration)>,
+    /// Failures since the last answer.
+    failures: u32,
+    last_answer: Option<Duration>,
+    next_probe: Duration,
+}
+
+/// Whom one query asks.
+pub(super) struct Plan<'a> {
+    pub(super) order: SmallVec<[&'a Arc<Server>; 4]>,
+    /// A server that gets a copy in the background, so that no client waits to learn whether it
+    /// has recovered or become faster.
+    pub(super) probe: Option<&'a Arc<Server>>,
+}
+
+/// Puts working servers first, fastest first. A new server leads one query, which measures it.
+pub(super) fn plan(servers: &[Arc<Server>], now: Duration) -> Plan<'_> {
+    let mut order: SmallVec<[_; 4]> = servers.iter().collect();
+    if order.len() < 2 {
+        return Plan { order, probe: None };
+    }
+    order.sort_by_cached_key(|server| {
+        let health = server.health();
+        let is_new = health.state() == ServerState::Untried && health.next_probe <= now;
+        (
+            !is_new,
+            health.failures,
+            health.rtt.map_or(Duration::MAX, |(rtt, _)| rtt),
+        )
+    });
+    order[0].health().postpone_probe(now);
+    let probe = order[1..].iter().copied().find(|server| {
+        let mut health = server.health();
+        let due = health.state() != ServerState::Untried && health.next_probe <= now;
+        if due {
+            health.postpone_probe(now);
+        }
+        due
+    });
+    Plan { order, probe }
+}
+
+impl Server {
+    pub(super) fn new(address: SocketAddr) -> Self {
+        Self {
+            address,
+            health: Mutex::default(),
+            queries: Counter::default(),
+            replies: Counter::default(),
+            timeouts: Counter::default(),
+            errors: Counter::default(),
+        }
+    }
+
+    /// How long to wait for this server before asking the next one too.
+    pub(super) fn patience(&self) -> Duration {
+        let measured = |(rtt, variation): (Duration, Duration)| {
+            (rtt + 4 * variation).clamp(PATIENCE.0, PATIENCE.1)
+        };
+        self.health().rtt.map_or(FIRST_PATIENCE, measured)
+    }
+
+    /// Notes a reply, whatever it says. Each send has a port of its own, so the time is exact.
+    pub(super) fn replied(&self, sample: Duration) {
+        self.replies.bump();
+        let mut health = self.health();
+        health.rtt = Some(match health.rtt {
+            None => (sample, sample / 2),
+            Some((rtt, variation)) => (
+                (7 * rtt + sample) / 8,
+                (3 * variation + rtt.abs_diff(sample)) / 4,
+            ),
+        });
+    }
+
+    /// Notes a reply that was of use.
+    pub(super) fn answered(&self, now: Duration) {
+        let mut health = self.health();
+        if std::mem::take(&mut health.failures) >= FAILURES_TO_LOG {
+            tracing::info!("upstream {} answers again", self.address);
+        }
+        health.last_answer = Some(now);
+        health.postpone_probe(now);
+    }
+
+    pub(super) fn timed_out(&self, sent: Duration, now: Duration) {
+        self.timeouts.bump();
+        self.failed(sent, now, "no reply");
+    }
+
+    /// Holds a failed query against the server, unless it has answered another since that was
+    /// `sent`. Then the trouble is with the name.
+    pub(super) fn failed(&self, sent: Duration, now: Duration, reason: &str) {
+        let mut health = self.health();
+        if health.last_answer.is_some_and(|answer| answer > sent) {
+            return;
+        }
+        health.failures = health.failures.saturating_add(1);
+        health.postpone_probe(now);
+        if health.failures == FAILURES_TO_LOG {
+            tracing::warn!("upstream {} is down: {reason}", self.address);
+        }
+    }
+
+    pub(super) fn report(&self, zone: &Name) -> Upstream {
+        let health = self.health();
+        Upstream {
+            zone: zone.clone(),
+            address: self.address,
+            state: health.state(),
+            rtt: health.rtt.map(|(rtt, _)| rtt),
+            queries: self.queries.get(),
+            replies: self.replies.get(),
+            timeouts: self.timeouts.get(),
+            errors: self.errors.get(),
+        }
+    }
+
+    fn health(&self) -> MutexGuard<'_, Health> {
+        self.health.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Health {
+    fn state(&self) -> ServerState {
+        match (self.failures, self.rtt) {
+            (0, Some(_)) => ServerState::Up,
+            (0, None) => ServerState::Untried,
+            _ => ServerState::Down,
+        }
+    }
+
+    fn postpone_probe(&mut self, now: Duration) {
+        let (shortest, longest) = PROBE_INTERVAL;
+        self.next_probe = now
+            + match self.failures {
+                0 => longest,
+                failures => (shortest * 2u32.pow(failures.min(16) - 1)).min(longest),
+            };
+    }
+}
