@@ -33,7 +33,8 @@ static __always_inline __u16 sum_pseudo_header(const struct work *work, bool is_
 	__u64 sum = halves(AT64(packet, UDP_AT - 8));
 
 	if (is_v6)
-		sum += halves(AT64(packet, 8)) + halves(AT64(packet, 16)) + halves(AT64(packet, 24));
+		sum += halves(AT64(packet, 8)) + halves(AT64(packet, 16)) +
+		       halves(AT64(packet, 24));
 	return fold(sum + bpf_htons(PROTOCOL_UDP) + AT16(packet, UDP_AT + 4));
 }
 
@@ -51,6 +52,7 @@ __noinline int sum_datagram(struct work *work, __u32 length)
 	return fold(sum);
 }
 
+// A sender on this host that counts on checksum offload fails this too, and sockets answer it.
 static __always_inline bool checksums_hold(struct work *work, bool is_v6)
 {
 	__u16 claimed = AT16(work->packet, UDP_AT + 6);
@@ -60,8 +62,5 @@ static __always_inline bool checksums_hold(struct work *work, bool is_v6)
 		return false;
 	if (claimed == 0)
 		return !is_v6;
-	// A sender on this host that counts on checksum offload leaves the pseudo-header's sum.
-	if (claimed == pseudo)
-		return true;
 	return fold((__u64)pseudo + (__u16)sum_datagram(work, work->query_length)) == 0xffff;
 }

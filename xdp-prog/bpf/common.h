@@ -33,6 +33,8 @@ struct listener {
 	// Where the interface's queue 0 is in `workers`, and how many queues have a place there.
 	__u32 first_worker;
 	__u32 queues;
+	// Whether `shrike_ingress` runs on the interface too.
+	__u32 has_ingress;
 };
 
 struct {

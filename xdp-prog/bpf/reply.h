@@ -77,7 +77,8 @@ __noinline int finish_reply(struct work *work, __u32 is_v6)
 		turn_ipv6(work, 8 + length);
 	else
 		turn_ipv4(work, 8 + length);
-	__u16 sum = ~fold((__u64)sum_pseudo_header(work, is_v6) + (__u16)sum_datagram(work, length));
+	__u16 sum =
+		~fold((__u64)sum_pseudo_header(work, is_v6) + (__u16)sum_datagram(work, length));
 
 	// RFC 768: a checksum of zero is sent as all ones.
 	AT16(udp, 6) = sum ?: 0xffff;

@@ -10,8 +10,9 @@ mod rules;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use aya::maps::{Map, MapData, PerCpuArray, XskMap};
-use aya::programs::links::FdLink;
-use aya::programs::{Xdp, XdpMode};
+use aya::programs::links::{FdLink, LinkOrder};
+use aya::programs::tc::TcAttachOptions;
+use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader, TestRun, TestRunOptions};
 use memmap2::{MmapOptions, MmapRaw};
 use shrike_cache::Table;
@@ -24,6 +25,7 @@ pub use rules::{Client, Listener};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/shrike.o"));
 const PROGRAM: &str = "shrike";
+const INGRESS: &str = "shrike_ingress";
 
 /// What is fixed when the program is loaded.
 #[derive(Clone, Copy, Debug)]
@@ -93,7 +95,9 @@ impl Program {
             .map_max_entries("workers", options.workers.max(1))
             .load(OBJECT)
             .during("create the XDP program's maps")?;
-        xdp(&mut object).load().during("load the XDP program")?;
+        program::<Xdp>(&mut object, PROGRAM)
+            .load()
+            .during("load the XDP program")?;
         let index = share(&object, "table_index", geometry.index_bytes())?;
         let arena = share(&object, "table_arena", geometry.arena_bytes())?;
         let program = Self {
@@ -111,9 +115,27 @@ impl Program {
             Hook::Native => (XdpMode::Driver, "attach native XDP"),
             Hook::Generic => (XdpMode::Skb, "attach generic XDP"),
         };
-        let program = xdp(&mut self.object);
+        let program: &mut Xdp = program(&mut self.object, PROGRAM);
         let id = program.attach_to_if_index(ifindex, mode).during(action)?;
         // Only a link that is a descriptor goes away after `kill -9`.
+        let link = program.take_link(id).during(action)?;
+        Ok(Link {
+            _descriptor: link.try_into().during(action)?,
+        })
+    }
+
+    /// Runs the program's twin at the interface's tc hook, for as long as the link lives. It sends
+    /// the replies that XDP has no room for on veth and in generic mode, and needs Linux 6.6.
+    pub fn attach_ingress(&mut self, interface: &str) -> Result<Link, Error> {
+        let action = "attach to the tc hook";
+        let program: &mut SchedClassifier = program(&mut self.object, INGRESS);
+        if program.fd().is_err() {
+            program.load().during(action)?;
+        }
+        let order = TcAttachOptions::TcxOrder(LinkOrder::first());
+        let id = program
+            .attach_with_options(interface, TcAttachType::Ingress, order)
+            .during(action)?;
         let link = program.take_link(id).during(action)?;
         Ok(Link {
             _descriptor: link.try_into().during(action)?,
@@ -174,11 +196,14 @@ impl Program {
     }
 }
 
-fn xdp(object: &mut Ebpf) -> &mut Xdp {
+fn program<'a, T>(object: &'a mut Ebpf, name: &str) -> &'a mut T
+where
+    &'a mut T: TryFrom<&'a mut aya::programs::Program>,
+{
     let program = object
-        .program_mut(PROGRAM)
+        .program_mut(name)
         .and_then(|program| program.try_into().ok());
-    program.expect("the object file has the XDP program")
+    program.unwrap_or_else(|| panic!("the object file's program {name} differs from the loader's"))
 }
 
 fn take<T: TryFrom<Map>>(object: &mut Ebpf, name: &str) -> T {

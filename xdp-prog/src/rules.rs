@@ -28,6 +28,8 @@ pub struct Listener {
     pub first_worker: u32,
     /// How many queues have such a place.
     pub queues: u32,
+    /// Whether [`Program::attach_ingress`](crate::Program::attach_ingress) is in effect there.
+    pub has_ingress: bool,
 }
 
 /// How the program treats the sources in a prefix.
@@ -44,7 +46,7 @@ pub enum Client {
 
 /// The byte forms of `struct listener_key`, `struct listener` and `struct client`.
 type ListenerKey = [u8; 24];
-type ListenerValue = [u32; 3];
+type ListenerValue = [u32; 4];
 type ClientValue = [u8; 2];
 
 pub(crate) struct Rules {
@@ -63,7 +65,12 @@ impl Rules {
     }
 
     pub(crate) fn set_listeners(&mut self, listeners: &[Listener]) -> Result<(), Error> {
-        let encode = |to: &Listener| (listener_key(to), [to.mtu, to.first_worker, to.queues]);
+        let encode = |to: &Listener| {
+            (
+                listener_key(to),
+                [to.mtu, to.first_worker, to.queues, to.has_ingress.into()],
+            )
+        };
         self.listeners
             .replace(listeners.iter().map(encode).collect())
             .during("update the XDP program's addresses")

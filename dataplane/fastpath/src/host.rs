@@ -12,9 +12,13 @@ use nix::sys::socket::{
     self, AddressFamily, NetlinkAddr, SockFlag, SockProtocol, SockType, SockaddrStorage,
 };
 
+const ETHTOOL_GDRVINFO: u32 = 0x03;
 const ETHTOOL_GFLAGS: u32 = 0x25;
 const ETHTOOL_GCHANNELS: u32 = 0x3c;
 const ETH_FLAG_RXVLAN: u32 = 1 << 8;
+
+/// As long as `struct ethtool_drvinfo`, the longest reply to those commands.
+type EthtoolData = [u32; 49];
 
 /// Whether the host can receive on `address`: it is a wildcard or assigned, if only tentatively.
 pub fn has_address(mut address: SocketAddr) -> bool {
@@ -62,6 +66,7 @@ pub(crate) struct Link {
     pub(crate) mtu: u32,
     pub(crate) queues: u32,
     pub(crate) is_ethernet: bool,
+    pub(crate) is_veth: bool,
     /// VLAN devices sit on it, and it takes their tags off before XDP sees a frame.
     pub(crate) hides_tags: bool,
 }
@@ -84,15 +89,20 @@ impl Link {
                 hardware.ifr_ifru.ifru_hwaddr.sa_family,
             )
         };
-        // A driver that answers neither question has one queue and no offload.
-        let [_, _, _, _, _, rx, _, _, combined] = ethtool(&socket, name, ETHTOOL_GCHANNELS);
+        // A driver that answers none of these has one queue and no offload.
+        let [_, _, _, _, _, rx, _, _, combined, ..] = ethtool(&socket, name, ETHTOOL_GCHANNELS);
         let [_, flags, ..] = ethtool(&socket, name, ETHTOOL_GFLAGS);
+        let [_, d0, d1, ..] = ethtool(&socket, name, ETHTOOL_GDRVINFO);
         let vlans = fs::read_to_string("/proc/thread-self/net/vlan/config").unwrap_or_default();
         Ok(Self {
             index,
             mtu: mtu as u32,
             queues: (rx + combined).max(1),
             is_ethernet: family == libc::ARPHRD_ETHER,
+            is_veth: [d0, d1]
+                .map(u32::to_ne_bytes)
+                .as_flattened()
+                .starts_with(b"veth\0"),
             hides_tags: flags & ETH_FLAG_RXVLAN != 0 && carries_vlans(&vlans, name),
         })
     }
@@ -107,17 +117,18 @@ fn carries_vlans(table: &str, parent: &str) -> bool {
     })
 }
 
-/// The reply to one of the two commands above, or zeros.
-fn ethtool(socket: &OwnedFd, name: &str, command: u32) -> [u32; 9] {
-    let mut words = [command, 0, 0, 0, 0, 0, 0, 0, 0];
-    ask(socket, name, libc::SIOCETHTOOL, Some(&mut words)).map_or([0; 9], |_| words)
+/// The reply to one of the commands above, or zeros.
+fn ethtool(socket: &OwnedFd, name: &str, command: u32) -> EthtoolData {
+    let mut words = [0; _];
+    words[0] = command;
+    ask(socket, name, libc::SIOCETHTOOL, Some(&mut words)).map_or([0; _], |_| words)
 }
 
 fn ask(
     socket: &OwnedFd,
     name: &str,
     code: libc::c_ulong,
-    data: Option<&mut [u32; 9]>,
+    data: Option<&mut EthtoolData>,
 ) -> io::Result<libc::ifreq> {
     // SAFETY: all zeros is a valid `ifreq`.
     let mut request: libc::ifreq = unsafe { mem::zeroed() };
@@ -130,7 +141,7 @@ fn ask(
     if let Some(data) = data {
         request.ifr_ifru.ifru_data = data.as_mut_ptr().cast();
     }
-    // SAFETY: the requests in this file write only to the `ifreq`, and to at most nine words of data.
+    // SAFETY: the requests in this file write only to the `ifreq`, and within `data`.
     match unsafe { libc::ioctl(socket.as_raw_fd(), code as _, &mut request) } {
         0 => Ok(request),
         _ => Err(io::Error::last_os_error()),

@@ -85,6 +85,8 @@ pub(super) struct Context<'a> {
 /// The program on an interface. Dropping this detaches it, and then stops the workers.
 pub(super) struct Attachment {
     _program: shrike_xdp::Link,
+    /// The program's twin, where XDP has no room for long replies.
+    pub(super) ingress: Option<shrike_xdp::Link>,
     workers: Vec<(Thread, Arc<Counters>, DropCounter)>,
     pub(super) port: Arc<Port>,
     pub(super) status: InterfaceStatus,
@@ -94,7 +96,9 @@ impl Attachment {
     /// Attaches in the best way that the mode allows, or says why there is none.
     pub(super) fn new(name: &str, link: Link, context: &mut Context<'_>) -> Result<Self, String> {
         if !link.is_ethernet {
-            return Err("XDP needs an Ethernet interface".to_owned());
+            return Err(
+                "XDP needs Ethernet, and this is a loopback or tunnel interface".to_owned(),
+            );
         }
         if link.hides_tags {
             // Replies would leave untagged, into the wrong network.
@@ -113,8 +117,20 @@ impl Attachment {
             ))
         });
         let (hook, program) = attached.ok_or_else(|| notes.join("; "))?;
+        let cramped =
+            context.settings.mode != Mode::AfXdp && (link.is_veth || hook == Hook::Generic);
+        let ingress = cramped
+            .then(|| context.program.attach_ingress(name))
+            .and_then(|ingress| {
+                ingress
+                    .inspect_err(|error| {
+                        tracing::info!("{name}: workers will send the long replies: {error}")
+                    })
+                    .ok()
+            });
         let mut attachment = Self {
             _program: program,
+            ingress,
             workers: Vec::new(),
             port: Arc::new(Port {
                 ifindex: link.index,
@@ -193,7 +209,7 @@ impl Attachment {
 
     /// Detaches, and adds the workers' final counts to `totals`.
     pub(super) fn retire(self, totals: &mut Totals) {
-        drop(self._program);
+        drop((self._program, self.ingress));
         for (thread, counters, drops) in self.workers {
             drop(thread);
             count_worker(totals, &counters, &drops);

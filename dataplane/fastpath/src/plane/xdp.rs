@@ -150,6 +150,7 @@ impl Xdp {
                 mtu: attachment.port.mtu.load(Relaxed),
                 first_worker: index as u32 * MAX_QUEUES,
                 queues: MAX_QUEUES,
+                has_ingress: attachment.ingress.is_some(),
             }));
         }
         // If the access list cannot be applied, the program must take nothing.
