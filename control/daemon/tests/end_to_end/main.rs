@@ -1,0 +1,44 @@
+//! The real `shrike` binary, tested from outside in labs of its own. These tests need root.
+//!
+//! They form one program, with a module per topic, because each further one costs a link.
+
+/// Runs each named `fn(Tier)` as three tests, one for each tier that answers hits.
+macro_rules! on_every_tier {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            use crate::rig::Tier;
+
+            #[test]
+            fn kernel() {
+                super::$test(Tier::Kernel);
+            }
+
+            #[test]
+            fn af_xdp() {
+                super::$test(Tier::AfXdp);
+            }
+
+            #[test]
+            fn socket() {
+                super::$test(Tier::Socket);
+            }
+        }
+    )+};
+}
+
+mod rig;
+mod world;
+
+mod access;
+mod attachment;
+mod commands;
+mod expiry;
+mod forwarding;
+mod framing;
+mod hits;
+mod interfaces;
+mod overload;
+mod peers;
+mod protocol;
+mod reload;
+mod tcp;
