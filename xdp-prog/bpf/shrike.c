@@ -152,9 +152,9 @@ int shrike(struct xdp_md *context)
 				     XDP_PASS);
 }
 
-// veth and generic XDP copy a frame into a buffer that barely holds it, so that XDP can lengthen
-// it by about 200 bytes and no more. There this program sends the longer replies from the tc
-// hook, where a buffer can grow. It starts afresh, since `work` may have been reused meanwhile.
+// veth copies a frame into a buffer that barely holds it, so that XDP can lengthen it by about
+// 200 bytes and no more. There this program sends the longer replies from the tc hook, where a
+// buffer can grow. It starts afresh, since `work` may have been reused meanwhile.
 SEC("classifier")
 int shrike_ingress(struct __sk_buff *context)
 {

@@ -125,7 +125,7 @@ impl Program {
     }
 
     /// Runs the program's twin at the interface's tc hook, for as long as the link lives. It sends
-    /// the replies that XDP has no room for on veth and in generic mode, and needs Linux 6.6.
+    /// the replies that XDP has no room for on veth, and needs Linux 6.6.
     pub fn attach_ingress(&mut self, interface: &str) -> Result<Link, Error> {
         let action = "attach to the tc hook";
         let program: &mut SchedClassifier = program(&mut self.object, INGRESS);

@@ -117,8 +117,8 @@ impl Attachment {
             ))
         });
         let (hook, program) = attached.ok_or_else(|| notes.join("; "))?;
-        let cramped =
-            context.settings.mode != Mode::AfXdp && (link.is_veth || hook == Hook::Generic);
+        // Generic XDP is as cramped, but hands the tc hook its copy without the Ethernet header.
+        let cramped = context.settings.mode != Mode::AfXdp && link.is_veth && hook == Hook::Native;
         let ingress = cramped
             .then(|| context.program.attach_ingress(name))
             .and_then(|ingress| {
