@@ -34,7 +34,8 @@ struct listener {
 	__u32 first_worker;
 	__u32 queues;
 	// Whether `shrike_ingress` runs on the interface too.
-	__u32 has_ingress;
+	__u16 has_ingress;
+	__u16 mac[3];
 };
 
 struct {

@@ -77,8 +77,8 @@ static __always_inline bool read_frame(const __u8 *frame, const __u8 *end,
 	datagram->frame_length = bounded(end - frame, ~0ULL);
 	if (frame + MAX_LINK > end || datagram->frame_length > MAX_FRAME)
 		return false;
-	// A reply swaps the two addresses, so neither may be a group's.
-	if ((frame[0] | frame[6]) & 1)
+	// No reply goes to a group's address.
+	if (frame[6] & 1)
 		return false;
 	__be16 type = AT16(frame, 12);
 

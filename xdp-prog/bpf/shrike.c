@@ -74,6 +74,11 @@ static __always_inline enum finding examine(struct hook hook, struct exchange *e
 	exchange->listener = bpf_map_lookup_elem(&listeners, &query->to);
 	if (!exchange->listener)
 		return NOT_OURS;
+	const __u16 *mac = exchange->listener->mac;
+
+	// A promiscuous port also sees frames for other hosts that share an anycast address.
+	if (AT16(frame, 0) != mac[0] || AT16(frame, 2) != mac[1] || AT16(frame, 4) != mac[2])
+		return NOT_OURS;
 	const struct client *client = query->to.is_v6
 					      ? bpf_map_lookup_elem(&clients_v6, &query->from)
 					      : bpf_map_lookup_elem(&clients_v4, &query->from);

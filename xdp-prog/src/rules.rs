@@ -22,6 +22,8 @@ pub struct Listener {
     pub ifindex: u32,
     /// The address and port that they are sent to. No wildcard.
     pub address: SocketAddr,
+    /// The interface's Ethernet address. Frames for any other go to the kernel's stack.
+    pub mac: [u8; 6],
     /// The largest packet that the interface can send.
     pub mtu: u32,
     /// The place of the worker for queue 0. The other queues follow it.
@@ -46,7 +48,7 @@ pub enum Client {
 
 /// The byte forms of `struct listener_key`, `struct listener` and `struct client`.
 type ListenerKey = [u8; 24];
-type ListenerValue = [u32; 4];
+type ListenerValue = [[u8; 4]; 5];
 type ClientValue = [u8; 2];
 
 pub(crate) struct Rules {
@@ -65,12 +67,7 @@ impl Rules {
     }
 
     pub(crate) fn set_listeners(&mut self, listeners: &[Listener]) -> Result<(), Error> {
-        let encode = |to: &Listener| {
-            (
-                listener_key(to),
-                [to.mtu, to.first_worker, to.queues, to.has_ingress.into()],
-            )
-        };
+        let encode = |to: &Listener| (listener_key(to), listener_value(to));
         self.listeners
             .replace(listeners.iter().map(encode).collect())
             .during("update the XDP program's addresses")
@@ -103,6 +100,14 @@ fn listener_key(listener: &Listener) -> ListenerKey {
         IpAddr::V6(address) => key[8..].copy_from_slice(&address.octets()),
     }
     key
+}
+
+fn listener_value(listener: &Listener) -> ListenerValue {
+    let [mtu, first_worker, queues] =
+        [listener.mtu, listener.first_worker, listener.queues].map(u32::to_ne_bytes);
+    let [i0, i1] = u16::from(listener.has_ingress).to_ne_bytes();
+    let [m0, m1, mac_rest @ ..] = listener.mac;
+    [mtu, first_worker, queues, [i0, i1, m0, m1], mac_rest]
 }
 
 /// A BPF map and a copy of what it holds, so that an update touches only what differs.

@@ -23,8 +23,6 @@ pub enum Failure {
     UpstreamNotImplemented,
     /// The servers sent a referral, or a reply that contradicts itself.
     UselessReply,
-    /// A DNAME would make the name too long.
-    NameTooLong,
     /// The same question failed a moment ago.
     Recent,
     /// [`limits::ALIAS_STEPS`](crate::limits::ALIAS_STEPS), which also ends loops.
@@ -60,7 +58,6 @@ impl Failure {
     pub fn rcode(self) -> Rcode {
         match self {
             Self::NoZone | Self::NotRecursive => Rcode::REFUSED,
-            Self::NameTooLong => Rcode::YXDOMAIN,
             _ => Rcode::SERVFAIL,
         }
     }
@@ -103,11 +100,7 @@ impl Failure {
                 unreachable,
                 "the upstream reply held no answer",
             ),
-            Self::NameTooLong => (
-                "name-too-long",
-                Code::OTHER,
-                "a DNAME makes the name too long",
-            ),
+
             Self::Recent => (
                 "cached-failure",
                 Code::CACHED_ERROR,

@@ -12,9 +12,15 @@ use crate::{Failure, Outcome, limits};
 
 #[derive(Default)]
 pub(crate) struct Flights {
-    flights: HashMap<Question, Flight>,
+    flights: HashMap<FlightKey, Flight>,
     per_client: HashMap<IpAddr, u32>,
     waiting: usize,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct FlightKey {
+    pub(crate) question: Question,
+    pub(crate) era: u64,
 }
 
 #[derive(Default)]
@@ -43,10 +49,10 @@ impl Flights {
     /// Adds a waiter, or gives it back with the limit that it met.
     pub(crate) fn join(
         &mut self,
-        question: &Question,
+        key: &FlightKey,
         waiter: Waiter,
     ) -> Result<Joined, (Waiter, Failure)> {
-        let is_new = !self.flights.contains_key(question);
+        let is_new = !self.flights.contains_key(key);
         if self.waiting >= limits::WAITING_QUERIES
             || is_new && self.flights.len() >= limits::RESOLUTIONS
         {
@@ -61,7 +67,7 @@ impl Flights {
         }
         self.waiting += 1;
         self.flights
-            .entry(question.clone())
+            .entry(key.clone())
             .or_default()
             .waiters
             .push(waiter);
@@ -72,15 +78,13 @@ impl Flights {
         })
     }
 
-    pub(crate) fn is_overdue(&self, question: &Question) -> bool {
-        self.flights
-            .get(question)
-            .is_some_and(|flight| flight.overdue)
+    pub(crate) fn is_overdue(&self, key: &FlightKey) -> bool {
+        self.flights.get(key).is_some_and(|flight| flight.overdue)
     }
 
     /// Takes the waiters of a flight that goes on without them.
-    pub(crate) fn mark_overdue(&mut self, question: &Question) -> Waiters {
-        let flight = self.flights.get_mut(question).map(|flight| {
+    pub(crate) fn mark_overdue(&mut self, key: &FlightKey) -> Waiters {
+        let flight = self.flights.get_mut(key).map(|flight| {
             std::mem::replace(
                 flight,
                 Flight {
@@ -93,8 +97,8 @@ impl Flights {
     }
 
     /// Ends a flight, and takes its waiters.
-    pub(crate) fn land(&mut self, question: &Question) -> Waiters {
-        let flight = self.flights.remove(question);
+    pub(crate) fn land(&mut self, key: &FlightKey) -> Waiters {
+        let flight = self.flights.remove(key);
         self.release(flight)
     }
 

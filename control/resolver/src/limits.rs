@@ -47,6 +47,9 @@ pub const RRSETS_PER_SECTION: usize = 128;
 pub const PROOFS: usize = 8;
 /// The TTL of a denial. RFC 2308 section 5 finds one to three hours sensible.
 pub const DENIAL_TTL: Seconds = 3 * 3600;
+/// The TTL of the record that stands in when the servers do not take ANY. It is short, because
+/// it says nothing of whether the name exists.
+pub const PLACEHOLDER_TTL: Seconds = 60;
 
 // Asking forwarders.
 

@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use futures_util::future::{Either, select};
 use shrike_cache::{Answer, Cache, Name, Question, Seconds};
 
-use crate::flights::{Flights, Joined, Waiter, Waiters};
+use crate::flights::{FlightKey, Flights, Joined, Waiter, Waiters};
 use crate::forward::Zones;
 use crate::recent_failures::RecentFailures;
 use crate::stats::Counters;
@@ -24,9 +24,13 @@ pub struct Resolver<E> {
 }
 
 /// The settings, and the state that goes with them. A resolution keeps the one it started under.
+#[derive(Clone)]
 pub(crate) struct Setup {
     pub(crate) settings: Settings,
     pub(crate) zones: Zones,
+    /// Counts flushes and reloads. A resolution from an earlier era still answers its clients, but
+    /// stores nothing and takes no new ones.
+    era: u64,
 }
 
 /// One lock covers both, so that no query slips between a flight's end and its failure's record.
@@ -63,7 +67,11 @@ impl<E: Environment> Resolver<E> {
         Arc::new(Self {
             environment,
             cache,
-            setup: ArcSwap::from_pointee(Setup { settings, zones }),
+            setup: ArcSwap::from_pointee(Setup {
+                settings,
+                zones,
+                era: 0,
+            }),
             counters: Counters::default(),
             pending: Mutex::default(),
         })
@@ -78,7 +86,8 @@ impl<E: Environment> Resolver<E> {
         recursive: bool,
         deliver: impl FnOnce(&Outcome) + Send + 'static,
     ) {
-        let known = self.cached(&question, self.setup.load().settings.serve_stale);
+        let setup = self.setup.load_full();
+        let known = self.cached(&question, setup.settings.serve_stale);
         let stale = match known {
             Some(answer) if self.environment.seconds() < answer.expires() => {
                 return deliver(&Outcome::Fresh(answer));
@@ -92,8 +101,12 @@ impl<E: Environment> Resolver<E> {
         if !recursive {
             return self.deliver([waiter], &Outcome::Failed(Failure::NotRecursive));
         }
-        match self.join(&question, waiter, stale.is_some()) {
-            Ok(Joined::First) => drop(tokio::spawn(Arc::clone(self).fly(question, false))),
+        let key = FlightKey {
+            question,
+            era: setup.era,
+        };
+        match self.join(&key, waiter, stale.is_some()) {
+            Ok(Joined::First) => drop(tokio::spawn(Arc::clone(self).fly(key, false, setup))),
             Ok(Joined::Merged) => self.counters.merged.bump(),
             Err((waiter, failure)) => self.deliver(
                 [waiter],
@@ -113,11 +126,14 @@ impl<E: Environment> Resolver<E> {
             client: None,
             deliver: Box::new(deliver),
         };
-        if self.setup.load().settings.prefetch
-            && matches!(self.join(&question, waiter, false), Ok(Joined::First))
-        {
+        let setup = self.setup.load_full();
+        let key = FlightKey {
+            question,
+            era: setup.era,
+        };
+        if setup.settings.prefetch && matches!(self.join(&key, waiter, false), Ok(Joined::First)) {
             self.counters.prefetches.bump();
-            tokio::spawn(Arc::clone(self).fly(question, true));
+            tokio::spawn(Arc::clone(self).fly(key, true, setup));
         }
     }
 
@@ -132,23 +148,27 @@ impl<E: Environment> Resolver<E> {
 
     fn join(
         &self,
-        question: &Question,
+        key: &FlightKey,
         waiter: Waiter,
         has_stale: bool,
     ) -> Result<Joined, (Waiter, Failure)> {
         let mut pending = self.pending();
-        if pending.failures.holds(question, self.environment.now()) {
+        if pending
+            .failures
+            .holds(&key.question, self.environment.now())
+        {
             return Err((waiter, Failure::Recent));
         }
-        if has_stale && pending.flights.is_overdue(question) {
+        if has_stale && pending.flights.is_overdue(key) {
             return Err((waiter, Failure::Timeout));
         }
-        pending.flights.join(question, waiter)
+        pending.flights.join(key, waiter)
     }
 
     /// Runs one resolution to its end, even after its clients have had stale data.
-    async fn fly(self: Arc<Self>, question: Question, refresh: bool) {
-        let work = pin!(self.complete(&question, refresh));
+    async fn fly(self: Arc<Self>, key: FlightKey, refresh: bool, setup: Arc<Setup>) {
+        let question = &key.question;
+        let work = pin!(self.complete(question, refresh, &setup));
         let patience = pin!(
             self.environment
                 .sleep_until(self.environment.now() + limits::STALE_AFTER)
@@ -156,32 +176,36 @@ impl<E: Environment> Resolver<E> {
         let result = match select(work, patience).await {
             Either::Left((result, _)) => result,
             Either::Right((_, work)) => {
-                if let Some(stale) = self.fallback(&question) {
-                    let waiters = self.pending().flights.mark_overdue(&question);
+                if let Some(stale) = self.fallback(question) {
+                    let waiters = self.pending().flights.mark_overdue(&key);
                     self.deliver(waiters, &stale);
                 }
                 work.await
             }
         };
-        let waiters = self.land(&question, result.as_ref().err().copied());
+        let waiters = self.land(&key, result.as_ref().err().copied());
         let outcome = result.map(Outcome::Fresh).unwrap_or_else(|failure| {
             tracing::debug!("{} {}: {}", question.name, question.rtype, failure.text());
-            self.fallback(&question).unwrap_or(Outcome::Failed(failure))
+            self.fallback(question).unwrap_or(Outcome::Failed(failure))
         });
         self.deliver(waiters, &outcome);
     }
 
-    fn land(&self, question: &Question, failure: Option<Failure>) -> Waiters {
+    fn land(&self, key: &FlightKey, failure: Option<Failure>) -> Waiters {
         let mut pending = self.pending();
         match failure {
-            // These two are verdicts with response codes of their own, and must not turn into
-            // the SERVFAIL of a cached failure.
-            None | Some(Failure::NoZone | Failure::NameTooLong) => {
-                pending.failures.succeeded(question)
-            }
-            Some(_) => pending.failures.failed(question, self.environment.now()),
+            _ if key.era != self.setup.load().era => {}
+            // A refusal cost no upstream query, and must not turn into a cached SERVFAIL.
+            None | Some(Failure::NoZone) => pending.failures.succeeded(&key.question),
+            Some(_) => pending
+                .failures
+                .failed(&key.question, self.environment.now()),
         }
-        pending.flights.land(question)
+        pending.flights.land(key)
+    }
+
+    pub(crate) fn is_current(&self, setup: &Setup) -> bool {
+        setup.era == self.setup.load().era
     }
 
     /// What the cache has for a question whose resolution is late or has failed.
@@ -209,10 +233,12 @@ impl<E: Environment> Resolver<E> {
     /// Applies new settings. The cache stays, except for names that now belong to another
     /// forward zone: what the old zone's servers said of them would hide the new ones' answers.
     pub fn reconfigure(&self, settings: Settings) {
-        let old = self.setup.load_full();
-        let zones = Zones::new(&settings.forward, &old.zones);
-        let new = Arc::new(Setup { settings, zones });
-        self.setup.store(Arc::clone(&new));
+        let old = self.setup.rcu(|old| Setup {
+            zones: Zones::new(&settings.forward, &old.zones),
+            settings: settings.clone(),
+            era: old.era + 1,
+        });
+        let new = self.setup.load_full();
         self.pending().failures.flush(|_| true);
         if !new.zones.has_same_names(&old.zones) {
             self.cache.flush_where(|entry| {
@@ -229,6 +255,10 @@ impl<E: Environment> Resolver<E> {
 
     /// Forgets answers and failures, and counts the answers. Flushing a tree walks the whole cache.
     pub fn flush(&self, scope: &Scope) -> usize {
+        self.setup.rcu(|old| Setup {
+            era: old.era + 1,
+            ..Setup::clone(old)
+        });
         match scope {
             Scope::Name(name) => {
                 self.pending().failures.flush(|failed| failed == name);

@@ -26,8 +26,10 @@ pub(crate) struct Finding {
     pub(crate) rtype: Rtype,
     pub(crate) kind: Kind,
     pub(crate) rank: Rank,
-    /// The RRset, after the DNAME if it is a synthesised CNAME.
-    pub(crate) answer: Vec<RRset>,
+    /// The owner of the DNAME, if this is the CNAME that it made.
+    pub(crate) via: Option<Name>,
+    /// The RRset, unless this is a denial.
+    pub(crate) answer: Option<RRset>,
     /// The SOA of a denial, and proofs.
     pub(crate) authority: Vec<RRset>,
 }
@@ -35,99 +37,111 @@ pub(crate) struct Finding {
 pub(crate) type Findings = SmallVec<[Finding; 1]>;
 
 /// The findings in order. If the last is an alias, its target has to be asked for separately.
-/// `in_bailiwick` says whether this server may speak for a name.
+/// If it is a DNAME that was not asked for, the name overflowed.
+/// `in_bailiwick` says whether this server may speak for a name and type.
 pub(crate) fn scrub(
     reply: &Reply,
     question: &Question,
-    in_bailiwick: impl Fn(&Name) -> bool,
+    in_bailiwick: impl Fn(&Name, Rtype) -> bool,
 ) -> Result<Findings, Failure> {
     check_rcode(reply)?;
     let mut findings = Findings::new();
     let mut name = question.name.clone();
-    while findings.len() <= limits::ALIAS_STEPS && (findings.is_empty() || in_bailiwick(&name)) {
+    for step in 0..=limits::ALIAS_STEPS {
         // Only the first name of an authoritative answer is sure to be the server's own
         // (RFC 2181 section 5.4.1).
-        let rank = if reply.header.aa() && findings.is_empty() {
+        let rank = if reply.header.aa() && step == 0 {
             Rank::A
         } else {
             Rank::Bb
         };
-        let answer = records_at(reply, &name, question.rtype, &in_bailiwick)?;
-        let Some(last) = answer.last() else {
-            findings.extend(denial(
-                reply,
-                name,
-                question.rtype,
-                rank,
-                findings.is_empty(),
-            )?);
+        let dname =
+            dname_above(reply, &name).filter(|dname| in_bailiwick(&dname.owner, Rtype::DNAME));
+        let set = match dname {
+            Some(dname) => synthesise(dname, &name),
+            None => rrset_at(reply, &name, question.rtype),
+        };
+        if !in_bailiwick(&name, set.as_ref().map_or(question.rtype, |set| set.rtype)) {
+            break;
+        }
+        findings.extend(dname.map(|dname| data(reply, single(dname), rank)));
+        let Some(set) = set else {
+            if dname.is_none() {
+                findings.extend(denial(reply, name, question.rtype, rank, step == 0)?);
+            }
             break;
         };
-        let target = (last.rtype == Rtype::CNAME && follows_aliases(question.rtype))
-            .then(|| last.target())
-            .flatten();
-        if last.rtype != Rtype::CNAME && reply.rcode == OptRcode::NXDOMAIN {
+        let is_alias = set.rtype == Rtype::CNAME;
+        if !is_alias && reply.rcode != OptRcode::NOERROR {
             return Err(Failure::UselessReply);
         }
+        let target = (is_alias && follows_aliases(question.rtype))
+            .then(|| set.target())
+            .flatten();
+        let via = dname.map(|dname| dname.owner.clone());
         findings.push(Finding {
-            name,
-            rtype: last.rtype,
-            kind: Kind::Data,
-            rank,
-            authority: wildcard_signer(&answer[0])
-                .map_or_else(Vec::new, |zone| proofs(reply, &zone).collect()),
-            answer,
+            via,
+            ..data(reply, set, rank)
         });
-        match target {
-            Some(target) => name = target,
-            None => break,
-        }
+        let Some(target) = target else { break };
+        name = target;
     }
-    Ok(findings)
+    if findings.is_empty() {
+        Err(Failure::UselessReply)
+    } else {
+        Ok(findings)
+    }
+}
+
+fn data(reply: &Reply, set: RRset, rank: Rank) -> Finding {
+    Finding {
+        name: set.owner.clone(),
+        rtype: set.rtype,
+        kind: Kind::Data,
+        rank,
+        via: None,
+        authority: wildcard_signer(&set)
+            .map_or_else(Vec::new, |zone| proofs(reply, &zone).collect()),
+        answer: Some(set),
+    }
 }
 
 fn check_rcode(reply: &Reply) -> Result<(), Failure> {
     match reply.rcode {
-        OptRcode::NOERROR | OptRcode::NXDOMAIN => Ok(()),
+        OptRcode::NOERROR | OptRcode::NXDOMAIN | OptRcode::YXDOMAIN => Ok(()),
         OptRcode::SERVFAIL => Err(Failure::UpstreamFailed(reply.info_code)),
         OptRcode::NOTIMP => Err(Failure::UpstreamNotImplemented),
-        OptRcode::YXDOMAIN => Err(Failure::NameTooLong),
         _ => Err(Failure::UpstreamRefused),
     }
 }
 
-/// The RRset or alias for `rtype` at `name`, or nothing.
-fn records_at(
-    reply: &Reply,
-    name: &Name,
-    rtype: Rtype,
-    in_bailiwick: impl Fn(&Name) -> bool,
-) -> Result<Vec<RRset>, Failure> {
-    let sets = || reply.answer.iter().filter(|set| !set.data.is_empty());
-    let dname = sets().find(|set| {
-        set.rtype == Rtype::DNAME
-            && set.owner != *name
-            && name.is_within(&set.owner)
-            && in_bailiwick(&set.owner)
-    });
-    if let Some(dname) = dname {
-        return Ok(vec![single(dname), synthesise(dname, name)?]);
-    }
-    if rtype == Rtype::RRSIG {
-        return Ok(signatures_at(reply, name).into_iter().collect());
-    }
-    let here = || sets().filter(|set| set.owner == *name);
-    let alias = here().find(|set| set.rtype == Rtype::CNAME && rtype != Rtype::NSEC);
-    // For ANY, one RRset is enough (RFC 8482 section 4.1).
-    let data = || match rtype {
-        Rtype::ANY => here().min_by_key(|set| set.rtype),
-        _ => here().find(|set| set.rtype == rtype),
+fn dname_above<'a>(reply: &'a Reply, name: &Name) -> Option<&'a RRset> {
+    let applies =
+        |set: &&RRset| set.owner != *name && name.is_within(&set.owner) && !set.data.is_empty();
+    reply
+        .answer
+        .iter()
+        .filter(|set| set.rtype == Rtype::DNAME)
+        .find(applies)
+}
+
+/// The RRset for `rtype` at `name`, or else its CNAME.
+fn rrset_at(reply: &Reply, name: &Name, rtype: Rtype) -> Option<RRset> {
+    let here = || {
+        reply
+            .answer
+            .iter()
+            .filter(|set| set.owner == *name && !set.data.is_empty())
     };
-    Ok(alias
-        .map(single)
-        .or_else(|| data().cloned())
-        .into_iter()
-        .collect())
+    let alias = here().find(|set| set.rtype == Rtype::CNAME).map(single);
+    let exact = || here().find(|set| set.rtype == rtype).cloned();
+    match rtype {
+        Rtype::RRSIG => signatures_at(reply, name).or(alias),
+        Rtype::NSEC => exact().or(alias),
+        // One RRset is enough (RFC 8482 section 4.1).
+        Rtype::ANY => alias.or_else(|| here().min_by_key(|set| set.rtype).cloned()),
+        _ => alias.or_else(exact),
+    }
 }
 
 /// A name has one CNAME or DNAME at most (RFC 2181 section 10.1), so only the first counts.
@@ -139,15 +153,13 @@ fn single(set: &RRset) -> RRset {
 
 /// The CNAME that a DNAME stands for (RFC 6672 section 3.4). The server's own is unsigned, so it
 /// is not taken on trust.
-fn synthesise(dname: &RRset, name: &Name) -> Result<RRset, Failure> {
+fn synthesise(dname: &RRset, name: &Name) -> Option<RRset> {
     let target = dname
         .target()
         .and_then(|target| name.rebase(&dname.owner, &target));
-    Ok(RRset {
+    Some(RRset {
         ttl: dname.ttl,
-        data: smallvec![Data::from_slice(
-            target.ok_or(Failure::NameTooLong)?.as_wire()
-        )],
+        data: smallvec![Data::from_slice(target?.as_wire())],
         ..RRset::empty(name.clone(), Rtype::CNAME)
     })
 }
@@ -176,14 +188,17 @@ fn denial(
             .max_by_key(|set| set.owner.as_wire().len())
     };
     let nxdomain = reply.rcode == OptRcode::NXDOMAIN;
+    let (aa, ra) = (reply.header.aa(), reply.header.ra());
     let authority = match above(Rtype::SOA) {
+        _ if reply.rcode == OptRcode::YXDOMAIN => return Err(Failure::UselessReply),
         Some(soa) => std::iter::once(single(soa))
             .chain(proofs(reply, &soa.owner))
             .collect(),
         None if !is_first => return Ok(None),
-        // A referral, or records for some other name, deny nothing.
-        None if !nxdomain
-            && (!reply.answer.is_empty() || !reply.header.aa() && above(Rtype::NS).is_some()) =>
+        // Nothing is denied by a server that has neither authority nor recursion, by a referral,
+        // or by records for some other name.
+        None if !aa && !ra
+            || !nxdomain && (!reply.answer.is_empty() || !aa && above(Rtype::NS).is_some()) =>
         {
             return Err(Failure::UselessReply);
         }
@@ -198,7 +213,8 @@ fn denial(
             Kind::NoData
         },
         rank,
-        answer: Vec::new(),
+        via: None,
+        answer: None,
         authority,
     }))
 }
@@ -240,6 +256,7 @@ impl Finding {
             name: &self.name,
             rtype: self.rtype,
             kind: self.kind,
+            via: self.via.as_ref(),
             rank: self.rank,
             security: Security::Indeterminate,
             cd_only,

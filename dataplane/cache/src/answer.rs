@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use domain::base::iana::Rtype;
+use domain::base::iana::{Rcode, Rtype};
 use smallvec::SmallVec;
 
 use crate::{Entry, Kind, Name, Rank, Seconds, Security};
@@ -18,10 +18,11 @@ pub struct Question {
     pub checking_disabled: bool,
 }
 
-/// The CNAMEs that lead from a question's name to its RRset or denial, and then that.
+/// The aliases that lead from a question's name to its RRset or denial, and then that.
 #[derive(Clone, Debug, Default)]
 pub struct Answer {
     entries: SmallVec<[Arc<Entry>; 2]>,
+    overflows: bool,
 }
 
 impl Answer {
@@ -35,11 +36,18 @@ impl Answer {
         &self.entries
     }
 
-    /// Whether the last name does not exist (RFC 6604 section 3).
-    pub fn is_nxdomain(&self) -> bool {
-        self.entries
-            .last()
-            .is_some_and(|last| last.kind() == Kind::NxDomain)
+    /// Ends the answer at a DNAME that would make the name too long (RFC 6672 section 2.2).
+    pub fn overflow(&mut self) {
+        self.overflows = true;
+    }
+
+    /// The response code, which speaks of the last name (RFC 6604 section 3).
+    pub fn rcode(&self) -> Rcode {
+        match self.entries.last() {
+            _ if self.overflows => Rcode::YXDOMAIN,
+            Some(last) if last.kind() == Kind::NxDomain => Rcode::NXDOMAIN,
+            _ => Rcode::NOERROR,
+        }
     }
 
     /// Whether DNSSEC proves every step.

@@ -80,12 +80,15 @@ impl Cache {
                 })
                 .filter_map(|entry| Some((entry, entry.relevance(rtype)?)))
                 .min_by_key(|(entry, relevance)| {
-                    (
-                        !entry.is_fresh(now),
-                        entry.is_cd_only(),
-                        *relevance,
-                        entry.rtype(),
-                    )
+                    // A CNAME or NXDOMAIN is newer than the data beside it, or that would have
+                    // displaced it. So once all have expired, it counts first (RFC 8767 section 7).
+                    let is_stale = !entry.is_fresh(now);
+                    let order = if is_stale {
+                        u8::MAX - relevance
+                    } else {
+                        *relevance
+                    };
+                    (is_stale, entry.is_cd_only(), order, entry.rtype())
                 })
                 .map(|(entry, _)| Arc::clone(entry))
         })?;
@@ -99,7 +102,15 @@ impl Cache {
         self.store.insert(entry, asked, now, &self.table)
     }
 
-    /// Offers the fast tiers a reply, rendered from entries that went through [`Cache::insert`].
+    /// Makes sure that `entry` is not in the store, and that no reply is built from it.
+    pub fn discard(&self, entry: &Entry) {
+        let index = self.store.index(entry.wire_name());
+        self.store
+            .remove(index, &self.table, |stored| std::ptr::eq(stored, entry));
+        entry.dependents.close(&self.table);
+    }
+
+    /// Offers the fast tiers a reply, rendered from entries that were inserted or discarded.
     /// The first hit from `refresh_at` on asks for a refresh.
     ///
     /// False if an entry has expired or left the store, or if the table has no room just now.

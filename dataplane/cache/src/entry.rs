@@ -16,6 +16,8 @@ pub struct Entry {
     /// type, data length and data. One allocation keeps a typical entry near 150 bytes.
     packed: Box<[u8]>,
     name_len: u8,
+    /// The length of [`Facts::via`], or 0.
+    via_len: u8,
     rtype: Rtype,
     kind: Kind,
     rank: Rank,
@@ -38,6 +40,8 @@ pub struct Facts<'a> {
     pub rtype: Rtype,
     /// Data or denial.
     pub kind: Kind,
+    /// For a CNAME that a DNAME made, the ancestor that owns the DNAME.
+    pub via: Option<&'a Name>,
     /// How far it is trusted.
     pub rank: Rank,
     /// What DNSSEC says of it.
@@ -88,7 +92,7 @@ pub struct Record<'a> {
 /// The sections of a minimal reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Section {
-    /// The RRset, its signatures, and the DNAME behind a synthesised CNAME.
+    /// The RRset and its signatures.
     Answer,
     /// The SOA of a denial, and the proofs of a denial or wildcard.
     Authority,
@@ -115,6 +119,7 @@ impl Entry {
         Self {
             packed: packed.as_slice().into(),
             name_len: name.len() as u8,
+            via_len: facts.via.map_or(0, |via| via.as_wire().len() as u8),
             rtype: facts.rtype,
             kind: facts.kind,
             rank: facts.rank,
@@ -131,6 +136,27 @@ impl Entry {
     /// The owner, or the name that is denied.
     pub fn name(&self) -> Name {
         Name::from_stored(self.wire_name())
+    }
+
+    /// The owner of the DNAME that made this CNAME. The CNAME holds only as long as that does.
+    pub fn via(&self) -> Option<Name> {
+        let start = usize::from(self.name_len.checked_sub(self.via_len)?);
+        Name::from_wire(&self.wire_name()[start..])
+    }
+
+    /// The name that a CNAME or DNAME points to.
+    pub fn target(&self) -> Option<Name> {
+        Name::from_wire(self.rdata().next()?)
+    }
+
+    pub(crate) fn is_same_rrset(&self, other: &Entry) -> bool {
+        (self.wire_name(), self.rtype, self.kind) == (other.wire_name(), other.rtype, other.kind)
+    }
+
+    /// Whether this denies the name to queries of every type. A reply to DS may come from another
+    /// server than all the rest, one that knows nothing of a private zone, so it denies only DS.
+    pub(crate) fn denies_name(&self) -> bool {
+        self.kind == Kind::NxDomain && self.rtype != Rtype::DS
     }
 
     pub(crate) fn wire_name(&self) -> &[u8] {
@@ -219,7 +245,7 @@ impl Entry {
     /// How directly this answers a query for `rtype` at its name, if at all. Lower is better.
     pub fn relevance(&self, rtype: Rtype) -> Option<u8> {
         match self.kind {
-            Kind::NxDomain => Some(3),
+            _ if self.denies_name() => Some(3),
             Kind::Data if rtype == Rtype::ANY => Some(0),
             _ if self.rtype == rtype => Some(1),
             _ => (self.is_alias() && follows_aliases(rtype)).then_some(2),
@@ -231,7 +257,7 @@ impl Entry {
         if !self.is_alias() || !follows_aliases(rtype) {
             return None;
         }
-        Name::from_wire(self.rdata().next()?)
+        self.target()
     }
 
     /// Notes a use, which protects the entry from eviction.

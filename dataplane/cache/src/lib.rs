@@ -23,7 +23,7 @@ pub mod table;
 pub use answer::{Answer, Question};
 pub use cache::{Cache, Usage};
 pub use clock::Seconds;
-pub use domain::base::iana::Rtype;
+pub use domain::base::iana::{Rcode, Rtype};
 pub use entry::{Entry, Facts, Kind, Record, Section, Source, follows_aliases};
 pub use name::{Name, NameError};
 pub use rank::{Rank, Security};

@@ -1,6 +1,8 @@
 //! Turns an answer into the bytes that follow the question in a reply.
 
-use domain::base::iana::Rtype;
+use std::collections::BTreeMap;
+
+use domain::base::iana::{Rcode, Rtype};
 use smallvec::SmallVec;
 
 use crate::name::suffixes;
@@ -11,15 +13,17 @@ const HEADER: usize = 12;
 const CLASS_IN: [u8; 2] = [0, 1];
 const POINTER: u16 = 0xc000;
 const MAX_POINTER: usize = 0x3fff;
-/// Names remembered for compression. The bound keeps rendering linear in a huge RRset.
-const MAX_REMEMBERED: usize = 256;
+/// Names and companions that are searched one by one. An ordinary reply has fewer.
+const FEW: usize = 32;
+/// No message holds more.
+const MAX_RECORDS_LENGTH: usize = u16::MAX as usize;
 
 /// The part of a reply that is the same for every client: what a tier adds is the ID, the
 /// client's flags and question, and OPT.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Body<'a> {
-    /// NXDOMAIN rather than NOERROR.
-    pub nxdomain: bool,
+    /// NOERROR, NXDOMAIN or YXDOMAIN.
+    pub rcode: Rcode,
     /// May carry the AD flag.
     pub secure: bool,
     /// Records in the answer section.
@@ -53,7 +57,14 @@ impl Rendered {
         let mut writer = Writer::after_question(name);
         let [answers, authorities] = [Section::Answer, Section::Authority].map(|section| {
             let before = writer.ttls.len();
-            for entry in answer.entries() {
+            for (index, entry) in answer.entries().iter().enumerate() {
+                // A chain can pass one DNAME twice.
+                if answer.entries()[..index]
+                    .iter()
+                    .any(|earlier| earlier.is_same_rrset(entry))
+                {
+                    continue;
+                }
                 let ttl = entry.expires().checked_sub(now).filter(|&left| left > 0);
                 for record in entry.records().filter(|record| record.section == section) {
                     if entry.owns(&record) || writer.admit_companion(record, dnssec_ok) {
@@ -61,12 +72,11 @@ impl Rendered {
                     }
                 }
             }
-            // So many records exceed any message, and the reply will be truncated.
-            u16::try_from(writer.ttls.len() - before).unwrap_or(u16::MAX)
+            (writer.ttls.len() - before) as u16
         });
         Self {
             summary: Body {
-                nxdomain: answer.is_nxdomain(),
+                rcode: answer.rcode(),
                 secure: answer.is_secure(),
                 answers,
                 authorities,
@@ -97,6 +107,7 @@ struct Writer<'a> {
     base: usize,
     ttls: SmallVec<[u32; 8]>,
     names: SmallVec<[(&'a [u8], u16); 16]>,
+    more_names: BTreeMap<&'a [u8], u16>,
     companions: SmallVec<[Record<'a>; 4]>,
 }
 
@@ -112,24 +123,28 @@ impl<'a> Writer<'a> {
                 .suffixes()
                 .map(|suffix| (suffix, offset(suffix)))
                 .collect(),
+            more_names: BTreeMap::new(),
             companions: SmallVec::new(),
         }
     }
 
     /// Whether a record that stands beside an RRset goes into the reply. DNSSEC records need DO
-    /// (RFC 4035 section 3.2.1), and two steps of a chain can bring the same proof or DNAME.
+    /// (RFC 4035 section 3.2.1), and two steps of a chain can bring the same proof.
     fn admit_companion(&mut self, record: Record<'a>, dnssec_ok: bool) -> bool {
         let dnssec = matches!(record.rtype, Rtype::RRSIG | Rtype::NSEC | Rtype::NSEC3);
         if dnssec && !dnssec_ok || self.companions.contains(&record) {
             return false;
         }
-        if self.companions.len() < MAX_REMEMBERED {
+        if self.companions.len() < FEW {
             self.companions.push(record);
         }
         true
     }
 
     fn record(&mut self, record: Record<'a>, ttl: Seconds) {
+        if self.out.len() > MAX_RECORDS_LENGTH {
+            return;
+        }
         self.name(record.owner);
         self.out
             .extend_from_slice(&record.rtype.to_int().to_be_bytes());
@@ -171,14 +186,22 @@ impl<'a> Writer<'a> {
 
     fn name(&mut self, name: &'a [u8]) {
         for suffix in suffixes(name).take_while(|suffix| suffix[0] != 0) {
-            if let Some((_, offset)) = self.names.iter().find(|(known, _)| *known == suffix) {
+            let early = self.names.iter().find(|(known, _)| *known == suffix);
+            if let Some(offset) = early
+                .map(|(_, offset)| offset)
+                .or_else(|| self.more_names.get(suffix))
+            {
                 self.out
                     .extend_from_slice(&(POINTER | offset).to_be_bytes());
                 return;
             }
             let offset = self.base + self.out.len();
-            if offset <= MAX_POINTER && self.names.len() < MAX_REMEMBERED {
-                self.names.push((suffix, offset as u16));
+            match offset {
+                ..=MAX_POINTER if self.names.len() < FEW => {
+                    self.names.push((suffix, offset as u16))
+                }
+                ..=MAX_POINTER => drop(self.more_names.insert(suffix, offset as u16)),
+                _ => {}
             }
             self.out
                 .extend_from_slice(&suffix[..=usize::from(suffix[0])]);
@@ -211,6 +234,18 @@ mod tests {
                          \xc0\x28\0\x01\0\x01\0\0\0\x32\0\x04\xc0\0\x02\x01";
         assert_eq!(rendered.records(), expected);
         assert_eq!(rendered.body().answers, 2);
+    }
+
+    #[test]
+    fn names_late_in_a_large_rrset_are_still_compressed() {
+        let exchange = |host: String| [&[0, 1], name(&host).as_wire()].concat();
+        let deep = ["b", "c", "d"].map(|last| exchange(format!("{}{last}", "a.".repeat(120))));
+        let shared =
+            (0..400).map(|index| exchange(format!("m{index}.{0}.{0}.{0}", "x".repeat(60))));
+        let mut answer = Answer::default();
+        answer.push(Sample::data("a.test", Rtype::MX, deep.into_iter().chain(shared)).build());
+        let rendered = Rendered::new(&answer, &name("a.test"), false, 0, 0);
+        assert!(rendered.body().answers == 403 && rendered.records().len() < 10_000);
     }
 
     #[test]

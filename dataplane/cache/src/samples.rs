@@ -118,6 +118,7 @@ impl Sample {
             name: &self.name,
             rtype: self.rtype,
             kind: self.kind,
+            via: None,
             rank: self.rank,
             security: self.security,
             cd_only: self.cd_only,

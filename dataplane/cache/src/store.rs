@@ -12,7 +12,7 @@ use crossbeam_epoch::{self as epoch, Atomic, Guard, Owned, Shared};
 use domain::base::iana::Rtype;
 use smallvec::SmallVec;
 
-use crate::{Entry, Kind, Name, Seconds, Table, follows_aliases};
+use crate::{Entry, Name, Seconds, Table, follows_aliases};
 
 /// Budget per bucket. A store full of small entries has about four in each.
 const BYTES_PER_BUCKET: usize = 768;
@@ -139,6 +139,11 @@ impl Store {
         loop {
             let (old, entries) = self.load(index, &guard);
             let (kept, removed) = change(entries)?;
+            // Replies go first. Whoever finds an entry gone may then rely on its replies being gone.
+            for entry in &removed {
+                self.bytes
+                    .fetch_sub(entry.dependents.close(table) as isize, Relaxed);
+            }
             let bucket = &self.buckets[index];
             let swapped = if kept.is_empty() {
                 bucket
@@ -158,8 +163,7 @@ impl Store {
                 unsafe { guard.defer_destroy(old) };
             }
             for entry in &removed {
-                let bytes =
-                    entry.dependents.close(table) + entry.footprint() + LIST_BYTES_PER_ENTRY;
+                let bytes = entry.footprint() + LIST_BYTES_PER_ENTRY;
                 self.bytes.fetch_sub(bytes as isize, Relaxed);
                 self.entries.fetch_sub(1, Relaxed);
             }
@@ -245,10 +249,10 @@ fn contradicts(new: &Entry, asked: Rtype, old: &Entry) -> bool {
     if old.wire_name() != new.wire_name() {
         return false;
     }
-    let nxdomain = new.kind() == Kind::NxDomain;
+    let nxdomain = new.denies_name();
     // DS comes from the parent, which cannot see what stands at the child's apex.
     let excludes_alias = |rtype| follows_aliases(rtype) && rtype != Rtype::DS;
-    old.kind() == Kind::NxDomain
+    old.denies_name() && new.rtype() != Rtype::DS
         || old.rtype() == new.rtype()
         || old.is_alias() && (nxdomain || excludes_alias(new.rtype()))
         || new.is_alias() && old.rtype() == asked && follows_aliases(asked)

@@ -3,8 +3,9 @@
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -58,6 +59,10 @@ impl Port {
 /// Finished frames on their way from the control plane to one worker's transmit ring.
 pub(crate) struct Outbox {
     frames: Queue<([u8; MAX_REPLY_FRAME], usize)>,
+    /// Popping spins on a slot that a preempted thread is still filling. So senders take turns,
+    /// and the worker pops only as many frames as they have finished.
+    turn: Mutex<()>,
+    finished: AtomicUsize,
     port: Arc<Port>,
 }
 
@@ -67,7 +72,10 @@ impl Outbox {
             let mut frame = [0; MAX_REPLY_FRAME];
             frame[envelope.message_at()..][..message.len()].copy_from_slice(message);
             let length = envelope.seal(&mut frame, message.len());
+            let turn = self.turn.lock().unwrap_or_else(PoisonError::into_inner);
             if self.frames.push((frame, length)).is_ok() {
+                self.finished.fetch_add(1, Release);
+                drop(turn);
                 self.frames.notify();
                 return true;
             }
@@ -93,7 +101,12 @@ impl Worker {
         busy_poll: bool,
     ) -> io::Result<Self> {
         let frames = Queue::new(OUTBOX)?;
-        let outbox = Arc::new(Outbox { frames, port });
+        let outbox = Arc::new(Outbox {
+            frames,
+            turn: Mutex::new(()),
+            finished: AtomicUsize::new(0),
+            port,
+        });
         Ok(Self {
             xsk,
             shared,
@@ -186,13 +199,11 @@ impl Worker {
 
     /// Moves the control plane's replies to the transmit ring, as far as there are free frames.
     fn take_outbox(&mut self) {
-        for _ in 0..OUTBOX {
-            let Some(mut frame) = (!self.outbox.frames.is_empty())
-                .then(|| self.xsk.allocate())
-                .flatten()
-            else {
+        for _ in 0..self.outbox.finished.load(Acquire) {
+            let Some(mut frame) = self.xsk.allocate() else {
                 return;
             };
+            self.outbox.finished.fetch_sub(1, Relaxed);
             let Some((bytes, length)) = self.outbox.frames.pop() else {
                 return self.xsk.release(frame);
             };

@@ -63,6 +63,7 @@ pub(crate) fn addresses() -> io::Result<Vec<Address>> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Link {
     pub(crate) index: u32,
+    pub(crate) mac: [u8; 6],
     pub(crate) mtu: u32,
     pub(crate) queues: u32,
     pub(crate) is_ethernet: bool,
@@ -83,12 +84,7 @@ impl Link {
         let mtu = ask(&socket, name, libc::SIOCGIFMTU, None)?;
         let hardware = ask(&socket, name, libc::SIOCGIFHWADDR, None)?;
         // SAFETY: each of the two requests fills the field that is read here.
-        let (mtu, family) = unsafe {
-            (
-                mtu.ifr_ifru.ifru_mtu,
-                hardware.ifr_ifru.ifru_hwaddr.sa_family,
-            )
-        };
+        let (mtu, hardware) = unsafe { (mtu.ifr_ifru.ifru_mtu, hardware.ifr_ifru.ifru_hwaddr) };
         // A driver that answers none of these has one queue and no offload.
         let [_, _, _, _, _, rx, _, _, combined, ..] = ethtool(&socket, name, ETHTOOL_GCHANNELS);
         let [_, flags, ..] = ethtool(&socket, name, ETHTOOL_GFLAGS);
@@ -96,9 +92,10 @@ impl Link {
         let vlans = fs::read_to_string("/proc/thread-self/net/vlan/config").unwrap_or_default();
         Ok(Self {
             index,
+            mac: std::array::from_fn(|index| hardware.sa_data[index].to_ne_bytes()[0]),
             mtu: mtu as u32,
             queues: (rx + combined).max(1),
-            is_ethernet: family == libc::ARPHRD_ETHER,
+            is_ethernet: hardware.sa_family == libc::ARPHRD_ETHER,
             is_veth: [d0, d1]
                 .map(u32::to_ne_bytes)
                 .as_flattened()

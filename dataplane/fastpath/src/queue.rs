@@ -8,6 +8,10 @@ use std::sync::atomic::{AtomicBool, fence};
 use crossbeam_queue::ArrayQueue;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+/// Slots kept empty. Pushing spins on a slot that a preempted consumer is still emptying, and
+/// this keeps producers away from it.
+const SLACK: usize = 64;
+
 /// Producers never wait, and make a system call only when the consumer is asleep.
 pub struct Queue<T> {
     items: ArrayQueue<T>,
@@ -18,7 +22,7 @@ pub struct Queue<T> {
 impl<T> Queue<T> {
     pub(crate) fn new(capacity: usize) -> io::Result<Self> {
         Ok(Self {
-            items: ArrayQueue::new(capacity),
+            items: ArrayQueue::new(capacity + SLACK),
             asleep: AtomicBool::new(false),
             bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
         })
@@ -26,6 +30,9 @@ impl<T> Queue<T> {
 
     /// Adds an item, or gives it back if the queue is full. Call [`Queue::notify`] after a batch.
     pub(crate) fn push(&self, item: T) -> Result<(), T> {
+        if self.items.len() + SLACK >= self.items.capacity() {
+            return Err(item);
+        }
         self.items.push(item)
     }
 

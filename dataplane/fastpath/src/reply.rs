@@ -2,7 +2,7 @@
 //!
 //! Every reply that leaves user space is made here. `xdp-prog/bpf/reply.h` makes the same bytes.
 
-use domain::base::iana::OptRcode;
+use domain::base::iana::{OptRcode, Rcode};
 use shrike_cache::table::MAX_UDP_REPLY;
 use shrike_cache::{Body, Rtype};
 
@@ -44,11 +44,7 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn answer(body: Body<'a>) -> Self {
         Self {
-            rcode: if body.nxdomain {
-                OptRcode::NXDOMAIN
-            } else {
-                OptRcode::NOERROR
-            },
+            rcode: body.rcode.into(),
             body,
             ede: None,
         }
@@ -57,7 +53,7 @@ impl<'a> Reply<'a> {
     /// A failure, with its reason.
     pub const fn error(rcode: OptRcode, ede: Ede<'a>) -> Self {
         let body = Body {
-            nxdomain: false,
+            rcode: Rcode::NOERROR,
             secure: false,
             answers: 0,
             authorities: 0,

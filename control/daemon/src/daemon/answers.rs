@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use shrike_cache::table::Key;
-use shrike_cache::{Answer, Cache, Name, Rendered, clock};
+use shrike_cache::{Answer, Cache, Name, Rcode, Rendered, clock};
 use shrike_fastpath::{Action, Dropped, Ede, FastPath, Job, Reply, Request};
 use shrike_resolver::{Outcome, Resolver, limits};
 use shrike_transport::stream;
@@ -99,11 +99,13 @@ impl Answers {
                             clock::now(),
                             limits::STALE_TTL,
                         );
-                        Reply::answer(rendered.body()).remark(if answer.is_nxdomain() {
-                            STALE_NXDOMAIN
-                        } else {
-                            STALE_ANSWER
-                        })
+                        Reply::answer(rendered.body()).remark(
+                            if answer.rcode() == Rcode::NXDOMAIN {
+                                STALE_NXDOMAIN
+                            } else {
+                                STALE_ANSWER
+                            },
+                        )
                     }
                     Outcome::Failed(failure) => Reply::error(
                         failure.rcode().into(),

@@ -36,9 +36,9 @@ impl<E: Environment> Resolver<E> {
         if let Some(server) = plan.probe {
             tokio::spawn(Arc::clone(self).probe(Arc::clone(server), question.clone()));
         }
-        let in_bailiwick = |name: &_| {
+        let in_bailiwick = |name: &_, rtype| {
             zones
-                .route(name, question.rtype)
+                .route(name, rtype)
                 .is_some_and(|other| std::ptr::eq(other, zone))
         };
         let mut schedule = Schedule::new(&plan.order, clock.now());
@@ -69,10 +69,7 @@ impl<E: Environment> Resolver<E> {
                 Either::Left((Some((turn, Ok(findings))), _)) => {
                     return Ok((findings, schedule.succeed(turn, clock.now())));
                 }
-                Either::Left((
-                    Some((_, Err(failure @ (Failure::QueryLimit | Failure::NameTooLong)))),
-                    _,
-                )) => {
+                Either::Left((Some((_, Err(failure @ Failure::QueryLimit))), _)) => {
                     return Err(failure);
                 }
                 Either::Left((Some((turn, Err(failure))), _)) => {
@@ -127,7 +124,7 @@ impl<E: Environment> Resolver<E> {
             self.counters.upstream_timeouts.bump();
             return server.timed_out(sent, self.environment.now());
         };
-        match reply.and_then(|reply| scrub(&reply, &question, |_| false)) {
+        match reply.and_then(|reply| scrub(&reply, &question, |_, _| true)) {
             Ok(_) => server.answered(self.environment.now()),
             Err(failure) => {
                 server.errors.bump();

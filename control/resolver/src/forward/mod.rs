@@ -14,9 +14,10 @@ use crate::ForwardZone;
 pub(crate) use server::Server;
 
 /// The forward zones, by name.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Zones(HashMap<Name, Zone>);
 
+#[derive(Clone)]
 pub(crate) struct Zone {
     pub(crate) name: Name,
     servers: Vec<Arc<Server>>,

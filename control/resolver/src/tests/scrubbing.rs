@@ -135,7 +135,8 @@ async fn a_denial_without_its_own_soa_is_passed_on_but_not_cached() {
 
 #[tokio::test(start_paused = true)]
 async fn a_referral_or_a_contradiction_is_no_answer() {
-    let scripts: [fn(&Asked) -> Response; 3] = [
+    let scripts: [fn(&Asked) -> Response; 4] = [
+        |asked| asked.answer(&[]).edit(|messages| messages[0][3] = 0),
         |asked| asked.reply(Rcode::NOERROR, &[], &["test. 60 IN NS ns.test."]),
         |asked| asked.answer(&["other.test. 60 IN A 192.0.2.66"]),
         |asked| asked.reply(Rcode::NXDOMAIN, &[TARGET], &[SOA]),
@@ -202,7 +203,7 @@ async fn any_gets_one_rrset_or_a_placeholder() {
         world.ask("www.test", Rtype::ANY).await.unwrap(),
         [r#"www.test. HINFO "RFC8482" """#]
     );
-    assert_eq!(world.cached(), ["cdn.test. A BB 60"]);
+    assert_eq!(world.cached(), ["cdn.test. A BB 60", "www.test. ANY BB 60"]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -254,6 +255,72 @@ async fn mismatched_and_malformed_replies_are_ignored_while_the_wait_goes_on() {
     assert_eq!(world.asked().len(), 1);
 }
 
+#[tokio::test(start_paused = true)]
+async fn the_parents_servers_cannot_put_an_alias_at_another_zones_top() {
+    let world = World::with(
+        settings(&[(".", &[1]), ("corp", &[2])]),
+        |asked| match asked.server {
+            1 => asked.answer(&["evil. 60 IN CNAME corp.", "corp. 60 IN CNAME bad."]),
+            _ => asked.address(),
+        },
+    );
+    assert_eq!(
+        world.ask("evil", Rtype::DS).await,
+        Err(Failure::UselessReply)
+    );
+    assert_eq!(world.address("corp").await.unwrap(), ["corp. A 192.0.2.2"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_denial_of_a_target_is_not_pinned_on_its_alias() {
+    for rtype in [Rtype::NSEC, Rtype::RRSIG, Rtype::CNAME, Rtype::ANY] {
+        let world = World::new(|asked| asked.reply(Rcode::NXDOMAIN, &[ALIAS], &[SOA]));
+        assert_eq!(
+            world.ask("www.test", rtype).await.unwrap(),
+            ["www.test. CNAME cdn.test."]
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_synthesised_cname_goes_with_its_dname() {
+    let script = |target: &'static str| {
+        move |asked: &Asked| match asked.name().ends_with("old.test.") {
+            true => asked.answer(&[&format!("old.test. 60 IN DNAME {target}")]),
+            false => asked.address(),
+        }
+    };
+    let world = World::new(script("one.test."));
+    world.address("a.old.test").await.unwrap();
+    world.rescript(script("two.test."));
+    assert_eq!(
+        world.address("a.old.test").await.unwrap()[2],
+        "a.one.test. A 192.0.2.1"
+    );
+    world.address("b.old.test").await.unwrap();
+    assert_eq!(
+        world.address("a.old.test").await.unwrap()[2],
+        "a.two.test. A 192.0.2.1"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_name_that_overflows_gets_yxdomain_with_the_dname() {
+    let long = format!("{0}.{0}.", "x".repeat(63));
+    let dname = format!("old. 60 IN DNAME {long}");
+    let world = World::new(move |asked| asked.reply(Rcode::YXDOMAIN, &[&dname], &[]));
+    let Outcome::Fresh(answer) = world
+        .resolve(question(&format!("{long}old"), Rtype::A), CLIENT)
+        .await
+    else {
+        panic!("no answer");
+    };
+    assert_eq!(
+        (answer.rcode(), answer.entries()[0].rtype()),
+        (Rcode::YXDOMAIN, Rtype::DNAME)
+    );
+}
+
 fn rich_reply(question: &Question) -> Vec<u8> {
     let asked = Asked {
         server: 1,
@@ -291,7 +358,7 @@ proptest! {
         for (at, byte) in damage {
             *at.get_mut(&mut bytes) = byte;
         }
-        let findings = Reply::parse(&bytes, &question).and_then(|reply| scrub::scrub(&reply, &question, |_| true).ok());
+        let findings = Reply::parse(&bytes, &question).and_then(|reply| scrub::scrub(&reply, &question, |_, _| true).ok());
         let mut answer = shrike_cache::Answer::default();
         for finding in findings.iter().flatten() {
             answer.push(finding.to_entry(Source::BuiltIn, false, &settings(&[]), 0));

@@ -199,3 +199,32 @@ async fn new_settings_flush_only_the_names_that_changed_zones() {
         ["a.corp. A 192.0.2.2"]
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_resolution_under_way_does_not_undo_a_reload_or_a_flush() {
+    let world = World::new(|asked| {
+        asked
+            .address()
+            .after(if asked.server == 1 { 800 } else { 10 })
+    });
+    let early = world.resolve(question("a.corp", Rtype::A), CLIENT);
+    world
+        .0
+        .reconfigure(settings(&[(".", &[1]), ("corp", &[2])]));
+    assert_eq!(
+        world.address("a.corp").await.unwrap(),
+        ["a.corp. A 192.0.2.2"]
+    );
+    assert!(matches!(early.await, Outcome::Fresh(_)));
+    assert_eq!(
+        world.address("a.corp").await.unwrap(),
+        ["a.corp. A 192.0.2.2"]
+    );
+
+    let early = world.resolve(question("a.test", Rtype::A), CLIENT);
+    world
+        .0
+        .flush(&crate::Scope::Tree(shrike_cache::Name::root()));
+    early.await;
+    assert_eq!(world.cached(), [""; 0]);
+}

@@ -39,6 +39,7 @@ impl Asked {
             .unwrap()
             .start_answer(&self.message, rcode)
             .unwrap();
+        builder.header_mut().set_ra(true);
         records(answer).for_each(|record| builder.push(record).unwrap());
         let mut builder = builder.authority();
         records(authority).for_each(|record| builder.push(record).unwrap());

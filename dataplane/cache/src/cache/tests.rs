@@ -326,3 +326,39 @@ fn racing_writers_leave_the_highest_rank() {
             .all(|owner| found(&cache, owner, false).unwrap().rank() == Rank::Aaa)
     );
 }
+
+#[test]
+fn a_denial_in_reply_to_ds_touches_no_other_type() {
+    let cache = cache();
+    store(&cache, Sample::alias("a.test", "b.test"), 0);
+    for owner in ["a.test", "corp.lan"] {
+        cache
+            .insert(
+                &Sample::denial(owner, Rtype::DS, Kind::NxDomain).build(),
+                Rtype::DS,
+                0,
+            )
+            .unwrap();
+    }
+    assert!(found(&cache, "corp.lan", false).is_none());
+    assert_eq!(
+        found(&cache, "a.test", false).unwrap().rtype(),
+        Rtype::CNAME
+    );
+}
+
+#[test]
+fn stale_data_does_not_come_back_from_behind_a_newer_alias() {
+    let cache = cache();
+    store(&cache, Sample::address("a.test", 1), 0);
+    cache
+        .insert(&Sample::alias("a.test", "b.test").build(), Rtype::AAAA, 0)
+        .unwrap();
+    assert_eq!(
+        cache
+            .find(&name("a.test"), Rtype::A, false, 1000)
+            .unwrap()
+            .rtype(),
+        Rtype::CNAME
+    );
+}

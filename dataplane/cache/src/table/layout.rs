@@ -138,7 +138,6 @@ impl Header {
     /// No UDP reply can hold the records, so they are left out and every hit is truncated.
     pub(super) const OVERSIZE: u16 = u16::MAX;
     pub(super) const SECURE: u8 = 0x20;
-    pub(super) const NXDOMAIN: u8 = 3;
 
     #[inline]
     pub(super) fn unpack([times, identity, shape]: [u64; Self::WORDS]) -> Self {

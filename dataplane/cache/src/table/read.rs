@@ -3,6 +3,8 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU8, AtomicU64, fence};
 
+use domain::base::iana::Rcode;
+
 use super::layout::{CELL_WORDS, Header, MAX_HEAT, MAX_UDP_REPLY, REFRESHING, Slot};
 use super::{Key, Table};
 use crate::{Body, Seconds};
@@ -51,7 +53,7 @@ impl Table {
         restore_ttls(records, header.first_ttl, header.expires - now)?;
         Some(Hit {
             body: Body {
-                nxdomain: header.flags & 0x0f == Header::NXDOMAIN,
+                rcode: Rcode::masked_from_int(header.flags),
                 secure: header.flags & Header::SECURE != 0,
                 answers: header.answers.into(),
                 authorities: header.authorities.into(),

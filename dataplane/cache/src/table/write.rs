@@ -196,8 +196,7 @@ fn encode(
         first_ttl: 0,
         answers: 0,
         authorities: 0,
-        flags: if body.secure { Header::SECURE } else { 0 }
-            | if body.nxdomain { Header::NXDOMAIN } else { 0 },
+        flags: if body.secure { Header::SECURE } else { 0 } | body.rcode.to_int(),
         rank: rank as u8,
     };
     if BEFORE_RECORDS + key.name_len() + records.len() > MAX_UDP_REPLY {

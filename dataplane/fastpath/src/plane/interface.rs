@@ -88,6 +88,7 @@ pub(super) struct Attachment {
     /// The program's twin, where XDP has no room for long replies.
     pub(super) ingress: Option<shrike_xdp::Link>,
     workers: Vec<(Thread, Arc<Counters>, DropCounter)>,
+    pub(super) mac: [u8; 6],
     pub(super) port: Arc<Port>,
     pub(super) status: InterfaceStatus,
 }
@@ -131,6 +132,7 @@ impl Attachment {
         let mut attachment = Self {
             _program: program,
             ingress,
+            mac: link.mac,
             workers: Vec::new(),
             port: Arc::new(Port {
                 ifindex: link.index,

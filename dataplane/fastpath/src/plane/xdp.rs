@@ -79,8 +79,9 @@ impl Xdp {
                 Err(error) if error.raw_os_error() == Some(libc::ENODEV) => None,
                 Err(error) => return Err(error.into()),
             };
-            match (&self.states[index], link) {
+            match (&mut self.states[index], link) {
                 (State::Attached(attachment), Some(link)) if attachment.suits(link) => {
+                    attachment.mac = link.mac;
                     attachment.port.mtu.store(link.mtu, Relaxed);
                 }
                 (State::Detached(tried, _), _) if *tried == link => {}
@@ -147,6 +148,7 @@ impl Xdp {
             listeners.extend(served.map(|address| Listener {
                 ifindex: attachment.port.ifindex,
                 address,
+                mac: attachment.mac,
                 mtu: attachment.port.mtu.load(Relaxed),
                 first_worker: index as u32 * MAX_QUEUES,
                 queues: MAX_QUEUES,

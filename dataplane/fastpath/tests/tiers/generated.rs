@@ -144,3 +144,14 @@ fn the_kernel_leaves_a_frame_with_a_wrong_checksum_to_the_stack() {
         );
     }
 }
+
+#[test]
+fn the_kernel_leaves_a_frame_for_another_ethernet_address_alone() {
+    let (program, cache) = rig::program(false);
+    rig::fill(&cache, clock::now());
+    for index in 0..6 {
+        let mut frame = rig::frame(false, &Query::new("www.test", 1).0).to_bytes();
+        frame[index] ^= 0x10;
+        assert_eq!(program.dry_run(&frame).unwrap(), Verdict::Pass(frame));
+    }
+}

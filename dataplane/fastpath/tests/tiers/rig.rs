@@ -207,6 +207,7 @@ pub fn program_with(geometry: Geometry, force_barrier: bool) -> (Program, Cache)
     let listeners = SERVER.map(|address| Listener {
         ifindex: 1,
         address: address.parse().unwrap(),
+        mac: frame(false, &[]).destination_mac,
         mtu: 1500,
         first_worker: 0,
         queues: 0,
