@@ -7,8 +7,8 @@
 #define SWAP(a, b)                   \
 	do {                         \
 		typeof(a) first = a; \
-		a = b;               \
-		b = first;           \
+		(a) = b;             \
+		(b) = first;         \
 	} while (0)
 
 struct mac {
@@ -16,12 +16,12 @@ struct mac {
 };
 
 // A checksum is a sum, so swapping its terms leaves it right.
-#define TURN_AROUND(frame)                                \
-	do {                                              \
-		struct mac *macs = (void *)frame;         \
-		SWAP(macs[0], macs[1]);                   \
-		SWAP(frame->ip.saddr, frame->ip.daddr);   \
-		SWAP(frame->udp.source, frame->udp.dest); \
+#define TURN_AROUND(frame)                                    \
+	do {                                                  \
+		struct mac *macs = (void *)(frame);           \
+		SWAP(macs[0], macs[1]);                       \
+		SWAP((frame)->ip.saddr, (frame)->ip.daddr);   \
+		SWAP((frame)->udp.source, (frame)->udp.dest); \
 	} while (0)
 
 SEC("xdp")
