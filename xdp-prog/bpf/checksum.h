@@ -39,12 +39,10 @@ static __always_inline __u16 sum_pseudo_header(const struct work *work, bool is_
 }
 
 // Sums the UDP header and a message of `length` bytes.
-__noinline int sum_datagram(struct work *work, __u32 length)
+static __always_inline int sum_datagram(struct work *work, __u32 length)
 {
 	__u64 sum = 0;
 
-	if (!work)
-		return 0;
 	AT64(work->packet, DNS_AT + bounded(length, OFFSET_MASK)) = 0;
 #pragma nounroll
 	for (__u64 at = 0; at < 8 + MAX_QUERY && at < 8 + (__u64)length; at += 8)

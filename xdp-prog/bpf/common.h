@@ -16,6 +16,7 @@
 
 // Fixed at load time, so the verifier prunes the branches that they rule out.
 const volatile __u32 table_buckets;
+const volatile __u32 table_near_buckets;
 const volatile __u64 table_secret[NAME_WORDS + 1];
 const volatile __u32 answer_hits;
 const volatile __u32 weak_ordering;
@@ -105,8 +106,9 @@ struct {
 // The packet is copied here and turned into its reply. The frame itself stays untouched until
 // the reply is known to be whole, so the query can still go to the next tier.
 //
-// The steps that loop are global functions over this struct. The verifier checks each once, on
-// its own, instead of once for every path through the steps before it.
+// The main steps are global functions over this struct. The verifier checks each once, on its own,
+// instead of once for every path through the steps before it. All else is inlined, since a return
+// costs about 10 ns on CPUs that guard against speculation.
 struct work {
 	__u8 packet[DNS_AT + OFFSET_MASK + 1 + 1536];
 	// The table's key: the lower-cased name padded with zeros, and the rest of it.
@@ -117,7 +119,7 @@ struct work {
 	__u32 reply_limit;
 	__u8 has_edns;
 	__u8 dnssec_ok;
-	// The record header's third word, once a reply has been copied.
+	// The record header's second word, once a reply has been copied.
 	__u64 shape;
 	__u64 barrier;
 };

@@ -23,12 +23,10 @@
 #define FLAG_DO 0x80
 
 // The length of the question's name, or 0 if it is compressed or too long.
-__noinline int measure_name(const struct work *work)
+static __always_inline int measure_name(const struct work *work)
 {
 	__u64 end = 0;
 
-	if (!work)
-		return 0;
 #pragma nounroll
 	for (int labels = 0; labels < 128; labels++) {
 		__u8 label = work->packet[NAME_AT + bounded(end, 0xff)];
@@ -53,10 +51,8 @@ static __always_inline __u64 lower_case(__u64 word)
 }
 
 // Fills `work->name`, and returns its length in words.
-__noinline int fold_name(struct work *work)
+static __always_inline int fold_name(struct work *work)
 {
-	if (!work)
-		return 0;
 	__u32 words = (work->name_length + 7) / 8;
 
 #pragma nounroll
@@ -67,10 +63,8 @@ __noinline int fold_name(struct work *work)
 }
 
 // Reads an OPT record of version 0 at `at`, whose well-formed options end the message.
-__noinline int read_opt(struct work *work, __u32 at)
+static __always_inline int read_opt(struct work *work, __u32 at)
 {
-	if (!work)
-		return false;
 	const __u8 *opt = work->packet + DNS_AT + bounded(at, OFFSET_MASK);
 	__u32 size = bpf_ntohs(AT16(opt, 3));
 

@@ -6,6 +6,7 @@
 #include "checksum.h"
 #include "common.h"
 #include "query.h"
+#include "table.h"
 
 #define HOP_LIMIT 64
 #define DONT_FRAGMENT 0x4000
@@ -14,10 +15,10 @@
 static __always_inline __u32 finish_message(struct work *work)
 {
 	__u8 *dns = work->packet + DNS_AT;
-	__u8 stored_flags = work->shape >> 48;
+	__u8 stored_flags = work->shape >> 24;
 	// RFC 6840 section 5.8: AD only for a client that set AD or DO.
 	__u8 may_have_ad = (dns[3] & FLAG_AD) | work->dnssec_ok / (FLAG_DO / FLAG_AD);
-	__u32 length = 12 + work->name_length + 4 + (__u16)work->shape;
+	__u32 length = 12 + work->name_length + 4 + (work->shape & FIELD_MASK);
 
 	dns[2] = FLAG_QR | (dns[2] & FLAG_RD);
 	dns[3] = FLAG_RA | (dns[3] & FLAG_CD) | (stored_flags & (may_have_ad | RCODE_MASK));

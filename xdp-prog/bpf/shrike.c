@@ -46,6 +46,28 @@ static __always_inline __u8 *frame_end(struct hook hook)
 }
 // NOLINTEND(performance-no-int-to-ptr)
 
+// Up to this length, a loop is faster than a helper with its three calls.
+#define SHORT_PACKET 128
+
+// Copies a packet of at least eight bytes. The last word overlaps the one before it.
+static __always_inline bool copy_words(__u8 *frame, const __u8 *end, __u8 *packet, __u64 size,
+				       bool to_frame)
+{
+#pragma nounroll
+	for (__u64 next = 0; next < SHORT_PACKET && next < size; next += 8) {
+		__u64 at = bounded(next + 8 <= size ? next : size - 8, SHORT_PACKET - 1);
+		__u8 *word = frame + at;
+
+		if (word + 8 > end)
+			return false;
+		if (to_frame)
+			AT64(word, 0) = AT64(packet, at);
+		else
+			AT64(packet, at) = AT64(word, 0);
+	}
+	return true;
+}
+
 // Moves an IP packet of `length` bytes between the frame and `work`.
 static __always_inline bool transfer(struct hook hook, const struct exchange *exchange,
 				     __u32 length, bool to_frame)
@@ -54,6 +76,9 @@ static __always_inline bool transfer(struct hook hook, const struct exchange *ex
 	__u64 size = bounded(length - 1, OFFSET_MASK) + 1;
 	__u32 at = exchange->query.ip_at;
 
+	if (hook.is_xdp && size <= SHORT_PACKET)
+		return copy_words(frame_start(hook) + bounded(at, 31), frame_end(hook), packet,
+				  size, to_frame);
 	if (hook.is_xdp)
 		return !(to_frame ? bpf_xdp_store_bytes(hook.xdp, at, packet, size)
 				  : bpf_xdp_load_bytes(hook.xdp, at, packet, size));

@@ -6,11 +6,12 @@
 #include "query.h"
 
 #define WAYS 7
-#define PROBES 3
+#define PROBES 4
 #define CELL_WORDS 8
 #define PAGE_CELLS 256
 #define PAGE_WORDS (PAGE_CELLS * CELL_WORDS)
-#define HEADER_WORDS 3
+#define HEADER_WORDS 2
+#define FIELD_MASK 0xfff
 #define CELL_MASK ((1 << 28) - 1)
 #define MAX_HEAT 3
 #define REFRESHING (MAX_HEAT + 1)
@@ -66,10 +67,8 @@ static __always_inline __u32 key_words(const struct work *work)
 	return work->qualifier >> 18 & 0x3f;
 }
 
-__noinline __u64 hash_key(const struct work *work)
+static __always_inline __u64 hash_key(const struct work *work)
 {
-	if (!work)
-		return 0;
 	__u64 sum = nh(work->qualifier, table_secret[NAME_WORDS]);
 	__u32 words = key_words(work);
 
@@ -80,10 +79,8 @@ __noinline __u64 hash_key(const struct work *work)
 	return (sum ^ sum >> 32) * 0x9e3779b97f4a7c15;
 }
 
-__noinline int same_name(const struct work *work, const struct page *page, __u32 from)
+static __always_inline int same_name(const struct work *work, const struct page *page, __u32 from)
 {
-	if (!work || !page)
-		return false;
 	__u32 words = key_words(work);
 
 #pragma nounroll
@@ -98,10 +95,9 @@ static __always_inline __u8 *after_question(struct work *work)
 	return work->packet + NAME_AT + 4 + bounded(work->name_length, 0xff);
 }
 
-__noinline int copy_records(struct work *work, const struct page *page, __u32 from, __u32 length)
+static __always_inline int copy_records(struct work *work, const struct page *page, __u32 from,
+					__u32 length)
 {
-	if (!work || !page)
-		return 0;
 	__u8 *records = after_question(work);
 
 #pragma nounroll
@@ -111,10 +107,8 @@ __noinline int copy_records(struct work *work, const struct page *page, __u32 fr
 }
 
 // Each TTL is stored less the reply's own lifetime, behind the offset of the next one.
-__noinline int restore_ttls(struct work *work, __u32 at, __u32 left)
+static __always_inline int restore_ttls(struct work *work, __u32 at, __u32 left)
 {
-	if (!work)
-		return 0;
 	__u8 *records = after_question(work);
 
 #pragma nounroll
@@ -140,17 +134,17 @@ __noinline int read_slot(struct work *work, struct bucket *bucket, __u32 way, __
 	if (!work || !bucket || !page || place >= WAYS)
 		return UNUSABLE;
 	// Reading the clock overlaps with the record's cache miss.
-	__u64 times = page_word(page, at);
+	__u64 identity = page_word(page, at);
 	__u32 now = bpf_ktime_get_coarse_ns() / 1000000000;
 
-	if ((__u32)page_word(page, at + 1) != work->qualifier ||
-	    !same_name(work, page, at + HEADER_WORDS))
+	if (identity >> 32 != work->qualifier || !same_name(work, page, at + HEADER_WORDS))
 		return OTHER_KEY;
-	__u64 shape = page_word(page, at + 2);
-	__u32 length = (__u16)shape;
+	__u64 shape = page_word(page, at + 1);
+	__u32 length = shape & FIELD_MASK;
+	__u32 left = (__u32)identity - now;
 	__u8 heat = LOAD(bucket->heat[place]);
 
-	if (now >= (__u32)times || (now >= times >> 32 && heat != REFRESHING) ||
+	if (now >= (__u32)identity || (left <= (shape >> 48 & FIELD_MASK) && heat != REFRESHING) ||
 	    12 + work->name_length + 4 + length + work->has_edns * OPT_LENGTH > work->reply_limit)
 		return UNUSABLE;
 	copy_records(work, page, at + HEADER_WORDS + key_words(work), length);
@@ -162,7 +156,7 @@ __noinline int read_slot(struct work *work, struct bucket *bucket, __u32 way, __
 	if (LOAD(bucket->slots[place]) != slot)
 		return UNUSABLE;
 
-	restore_ttls(work, (__u16)(shape >> 16), (__u32)times - now);
+	restore_ttls(work, shape >> 12 & FIELD_MASK, left);
 	work->shape = shape;
 	if (heat < MAX_HEAT)
 		bucket->heat[place] = heat + 1;
@@ -171,13 +165,17 @@ __noinline int read_slot(struct work *work, struct bucket *bucket, __u32 way, __
 
 __noinline int look_up(struct work *work)
 {
+	if (!work)
+		return false;
 	__u64 hash = hash_key(work);
 	__u64 tag = (__u16)(hash >> 16) ?: 1;
 
 #pragma nounroll
 	for (__u32 probe = 0; probe < PROBES; probe++) {
 		__u32 point = (__u32)(hash >> 32) + probe * (__u32)hash;
-		__u32 index = (__u64)point * table_buckets >> 32;
+		__u32 first = probe ? table_near_buckets : 0;
+		__u32 count = probe ? table_buckets - first : table_near_buckets;
+		__u32 index = first + ((__u64)point * count >> 32);
 		struct bucket *bucket = bpf_map_lookup_elem(&table_index, &index);
 
 		if (!bucket)

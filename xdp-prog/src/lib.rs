@@ -81,12 +81,13 @@ impl Program {
     /// Loads the program, and returns it with the empty table that it reads.
     pub fn load(options: Options) -> Result<(Self, Table), Error> {
         let Options { geometry, .. } = options;
-        let secret = Secret::random();
+        let (secret, near_buckets) = (Secret::random(), geometry.near_buckets());
         let weak_ordering = options.force_barrier || !cfg!(target_arch = "x86_64");
         let mut object = EbpfLoader::new()
             // The program reads no kernel structure, so it needs no kernel BTF.
             .btf(None)
             .override_global("table_buckets", &geometry.buckets, true)
+            .override_global("table_near_buckets", &near_buckets, true)
             .override_global("table_secret", &secret.0[..], true)
             .override_global("answer_hits", &u32::from(options.answer_hits), true)
             .override_global("weak_ordering", &u32::from(weak_ordering), true)

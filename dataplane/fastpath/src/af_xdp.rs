@@ -67,7 +67,12 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
-    pub(crate) fn send(&self, message: &[u8], envelope: &Envelope) -> bool {
+    /// `Err` if the reply is lost.
+    pub(crate) fn send(
+        self: Arc<Self>,
+        message: &[u8],
+        envelope: &Envelope,
+    ) -> Result<Option<WakeUp>, ()> {
         if self.port.fits(envelope, message.len()) {
             let mut frame = [0; MAX_REPLY_FRAME];
             frame[envelope.message_at()..][..message.len()].copy_from_slice(message);
@@ -76,11 +81,20 @@ impl Outbox {
             if self.frames.push((frame, length)).is_ok() {
                 self.finished.fetch_add(1, Release);
                 drop(turn);
-                self.frames.notify();
-                return true;
+                return Ok(self.frames.take_wake_up().then(|| WakeUp(self)));
             }
         }
-        self.port.send_by_socket(message, envelope)
+        let sent = self.port.send_by_socket(message, envelope);
+        sent.then_some(None).ok_or(())
+    }
+}
+
+/// Wakes a sleeping worker when dropped. Replies that come until then leave in the same batch.
+pub struct WakeUp(Arc<Outbox>);
+
+impl Drop for WakeUp {
+    fn drop(&mut self) {
+        self.0.frames.ring();
     }
 }
 
@@ -164,6 +178,12 @@ impl Worker {
         let acl = shared.acl.load();
         let mut responder = Responder::new(&shared.table, &acl, clock::now(), scratch);
         let mut batch = Batch::start(shared, counters, frames.len());
+        responder.prefetch(frames.iter().filter_map(|frame| {
+            let bytes = xsk.bytes(frame);
+            let (envelope, length) = Envelope::open(bytes)?;
+            let message = &bytes[envelope.message_at()..][..length];
+            Some((message, envelope.client().ip()))
+        }));
         for mut frame in frames.drain(..) {
             let opened = Envelope::open(xsk.bytes(&frame));
             let buffer = xsk.buffer(&mut frame);

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use shrike_cache::table::{Key, MAX_UDP_REPLY};
 
-use crate::af_xdp::Outbox;
+use crate::af_xdp::{Outbox, WakeUp};
 use crate::frame::Envelope;
 use crate::query::MAX_HEAD;
 use crate::socket::{Route, Socket};
@@ -93,19 +93,21 @@ impl Miss {
         }
     }
 
-    /// Sends the reply without waiting, and counts it in `counters`.
-    pub fn reply(self, reply: &Reply<'_>, counters: &Counters) {
+    /// Sends the reply without waiting, and counts it in `counters`. If that takes a worker which
+    /// sleeps, the reply leaves when the result is dropped.
+    pub fn reply(self, reply: &Reply<'_>, counters: &Counters) -> Option<WakeUp> {
         let Request { query, head, .. } = &self.request;
         let mut message = [0; MAX_UDP_REPLY];
         message[..MAX_HEAD].copy_from_slice(head);
         let length = reply.write(query, &mut message[..query.udp_limit()]);
         counters.answered(1, self.received.elapsed());
-        let sent = match &self.way_back {
-            WayBack::Socket(socket, route) => socket.send(&message[..length], route),
-            WayBack::Frame(outbox, envelope) => outbox.send(&message[..length], envelope),
+        let message = &message[..length];
+        let sent = match self.way_back {
+            WayBack::Socket(socket, route) => {
+                socket.send(message, &route).then_some(None).ok_or(())
+            }
+            WayBack::Frame(outbox, envelope) => outbox.send(message, &envelope),
         };
-        if !sent {
-            counters.send_failed();
-        }
+        sent.inspect_err(|()| counters.send_failed()).ok()?
     }
 }

@@ -19,6 +19,7 @@ mod socket;
 mod worker;
 
 pub use acl::Acl;
+pub use af_xdp::WakeUp;
 pub use counters::{Counters, Dropped, Tier, Totals};
 pub use job::{Job, Miss, Request};
 pub use plane::{Error, FastPath, InterfaceStatus, Mode, Settings};

@@ -38,11 +38,16 @@ impl<T> Queue<T> {
 
     /// Wakes the consumer if it sleeps.
     pub(crate) fn notify(&self) {
-        // With the fence in `may_sleep`: either we see the flag, or the consumer sees the item.
-        fence(SeqCst);
-        if self.asleep.load(Relaxed) && self.asleep.swap(false, Relaxed) {
+        if self.take_wake_up() {
             self.ring();
         }
+    }
+
+    /// True if the consumer sleeps, and it is now the caller's duty to [`Queue::ring`].
+    pub(crate) fn take_wake_up(&self) -> bool {
+        // With the fence in `may_sleep`: either we see the flag, or the consumer sees the item.
+        fence(SeqCst);
+        self.asleep.load(Relaxed) && self.asleep.swap(false, Relaxed)
     }
 
     /// Makes the descriptor readable.

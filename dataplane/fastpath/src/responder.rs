@@ -11,6 +11,9 @@ use crate::{Acl, Dropped, Ede, Query, Reply, Request};
 /// No text, so that the refusal of a forged source is hardly longer than its query.
 const PROHIBITED: Reply<'static> = Reply::error(OptRcode::REFUSED, Ede::new(Ede::PROHIBITED, ""));
 
+/// As many as a worker takes at once.
+const PREFETCHED: usize = 64;
+
 /// Answers from the table, as of one moment and under one access list.
 pub struct Responder<'a> {
     table: &'a Table,
@@ -44,6 +47,23 @@ impl<'a> Responder<'a> {
             acl,
             now,
             scratch,
+        }
+    }
+
+    /// Starts to fetch the table's memory for a batch of messages, so that their look-ups wait for
+    /// it together and not in turn.
+    #[inline]
+    pub fn prefetch<'m>(&self, messages: impl Iterator<Item = (&'m [u8], IpAddr)>) {
+        let mut placements = [None; PREFETCHED];
+        for (placement, (message, client)) in placements.iter_mut().zip(messages) {
+            if let (Ok((query, None)), Some(group)) =
+                (Query::parse(message), self.acl.group(client))
+            {
+                *placement = Some(self.table.prefetch_index(&query.key(message, group)));
+            }
+        }
+        for placement in placements.into_iter().flatten() {
+            self.table.prefetch_record(placement);
         }
     }
 

@@ -63,7 +63,11 @@ impl Answers {
             Job::Miss(miss) => {
                 let (request, client) = (miss.request().clone(), miss.client());
                 self.resolve(request, client, move |answers, _, reply| {
-                    miss.reply(reply, answers.fast_path.control_counters());
+                    let counters = answers.fast_path.control_counters();
+                    if let Some(wake_up) = miss.reply(reply, counters) {
+                        // The tasks that are ready go first, so their replies share the wake-up.
+                        tokio::spawn(async { drop(wake_up) });
+                    }
                 });
             }
         }

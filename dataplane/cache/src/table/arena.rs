@@ -4,8 +4,10 @@
 //! sliding the records worth keeping to its front. So replies of any mix of sizes share all the
 //! memory, with no size classes to balance.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
+use super::key::name_words;
 use super::layout::{CELL_WORDS, PAGE_CELLS, Slot};
 use super::{Handle, Table};
 use crate::Seconds;
@@ -76,16 +78,19 @@ impl Arena {
         let end = start + usize::from(self.used[self.open]);
         let (mut from, mut to) = (start, start);
         while from < end
-            && let Some((header, _)) = table.header_at(from)
+            && let Some((header, rest)) = table.header_at(from)
         {
             let cells = header.cells();
-            let (handle, value) = table.occupant(header.position);
-            if value.tag() == 0 || value.cell() != from {
-                self.lap.dead += cells;
-            } else if !self.keeps(table, handle, cells, now < header.expires) {
-                table.withdraw(handle);
-            } else if from == to || table.relocate(handle, value, to, cells) {
-                to += cells;
+            match table.slot_of(from, header.qualifier, rest) {
+                None => self.lap.dead += cells,
+                Some((handle, _)) if !self.keeps(table, handle, cells, now < header.expires) => {
+                    table.withdraw(handle);
+                }
+                Some((handle, value)) => {
+                    if from == to || table.relocate(handle, value, to, cells) {
+                        to += cells;
+                    }
+                }
             }
             from += cells;
         }
@@ -124,6 +129,17 @@ impl Tally {
 }
 
 impl Table {
+    /// The slot that points to the record at `cell`, whose name starts `words`.
+    fn slot_of(&self, cell: usize, qualifier: u32, words: &[AtomicU64]) -> Option<(Handle, Slot)> {
+        let name = words.iter().take(name_words(qualifier));
+        let placement = self
+            .secret
+            .place(qualifier, name.map(|word| word.load(Relaxed)));
+        self.positions(placement)
+            .map(|position| self.occupant(position))
+            .find(|(_, value)| value.tag() != 0 && value.cell() == cell)
+    }
+
     /// Moves a record towards the front of its page. False if it was withdrawn first.
     ///
     /// The handle stays good. A record only ever moves forward, so its slot never returns to a

@@ -2,7 +2,7 @@
 
 use domain::base::iana::Rtype;
 
-use super::layout::PROBES;
+use super::layout::{Geometry, PROBES};
 use crate::{Name, Question};
 
 const MAX_NAME_WORDS: usize = 32;
@@ -116,14 +116,14 @@ impl Secret {
     /// NH, the universal hash of UMAC (RFC 4418 section 5.2.2), then a mix that spreads the bits.
     /// It costs one multiplication a word, and BPF has no rotation for SipHash.
     #[inline]
-    pub(super) fn place(&self, key: &Key) -> Placement {
+    pub(super) fn place(&self, qualifier: u32, name: impl Iterator<Item = u64>) -> Placement {
         let nh = |word: u64, secret: u64| {
             let low = (word as u32).wrapping_add(secret as u32);
             let high = ((word >> 32) as u32).wrapping_add((secret >> 32) as u32);
             u64::from(low) * u64::from(high)
         };
-        let mut sum = nh(u64::from(key.qualifier), self.0[MAX_NAME_WORDS]);
-        for (&word, &secret) in key.name_words().iter().zip(&self.0) {
+        let mut sum = nh(u64::from(qualifier), self.0[MAX_NAME_WORDS]);
+        for (word, &secret) in name.zip(&self.0) {
             sum = sum.wrapping_add(nh(word, secret));
         }
         for _ in 0..2 {
@@ -135,7 +135,7 @@ impl Secret {
 
 /// Where in the index a key belongs.
 #[derive(Clone, Copy)]
-pub(super) struct Placement(u64);
+pub struct Placement(u64);
 
 impl Placement {
     #[inline]
@@ -145,10 +145,15 @@ impl Placement {
 
     /// The key's buckets, in the order in which they are filled and searched.
     #[inline]
-    pub(super) fn buckets(self, count: u32) -> impl Iterator<Item = usize> {
+    pub(super) fn buckets(self, geometry: Geometry) -> impl Iterator<Item = usize> {
+        let near = geometry.near_buckets();
         (0..PROBES).map(move |probe| {
             let point = ((self.0 >> 32) as u32).wrapping_add(probe.wrapping_mul(self.0 as u32));
-            ((u64::from(point) * u64::from(count)) >> 32) as usize
+            let (first, count) = match probe {
+                0 => (0, near),
+                _ => (near, geometry.buckets - near),
+            };
+            first as usize + ((u64::from(point) * u64::from(count)) >> 32) as usize
         })
     }
 }

@@ -8,13 +8,15 @@ pub const MAX_UDP_REPLY: usize = 1232;
 /// Slots in a bucket.
 pub(super) const WAYS: usize = 7;
 /// Buckets that a key may live in, which bounds a look-up.
-pub(super) const PROBES: u32 = 3;
+pub(super) const PROBES: u32 = 4;
+/// The most buckets in the near part of the index. They fill 1.5 MiB and hold 170,000 slots.
+const NEAR_BUCKETS: u32 = 24_576;
 /// Records start on cache lines.
 pub(super) const CELL_WORDS: usize = 8;
 /// A record never crosses a page, so the XDP program finds it with one map look-up.
 pub(super) const PAGE_CELLS: usize = 256;
 const PAGE_BYTES: usize = PAGE_CELLS * CELL_WORDS * 8;
-/// Index buckets for each page. With records of two cells the index is then half full.
+/// Index buckets for each page, which gives about one slot for each cell.
 const BUCKETS_PER_PAGE: usize = 36;
 
 /// Hits stop being counted here, so that a popular reply's cache line is only read.
@@ -40,6 +42,12 @@ impl Geometry {
             buckets: (pages * BUCKETS_PER_PAGE) as u32,
             pages: pages as u32,
         }
+    }
+
+    /// The buckets at the start of the index, where every key looks first. A large table that
+    /// holds few replies then keeps their slots on few pages, which spares the TLB.
+    pub fn near_buckets(self) -> u32 {
+        (self.buckets / 4).min(NEAR_BUCKETS)
     }
 
     /// The size of the index.
@@ -109,61 +117,63 @@ impl Slot {
     }
 }
 
-/// The first three words of a record. The key's name follows, padded to whole words, and then
-/// the reply's records.
+/// The first two words of a record. The key's name follows, padded to whole words, and then the
+/// reply's records. One address for a name of up to 32 bytes thus takes one cache line.
 ///
-/// In those, each TTL holds the seconds by which it outlasts `expires`, and the class before it
-/// (always IN) holds the offset of the next TTL, or 0. So the TTLs need no list of their own.
+/// In the records, each TTL holds the seconds by which it outlasts `expires`, and the class before
+/// it (always IN) holds the offset of the next TTL, or 0. So the TTLs need no list of their own.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Header {
     pub(super) expires: u32,
-    pub(super) refresh_at: u32,
     /// All of the key but the name. See `Key::qualifier`.
     pub(super) qualifier: u32,
-    /// The slot that points here, as bucket × 8 + way.
-    pub(super) position: u32,
     /// Bytes of the reply's records, or [`Header::OVERSIZE`].
     pub(super) length: u16,
     pub(super) first_ttl: u16,
-    pub(super) answers: u8,
-    pub(super) authorities: u8,
     /// AD and RCODE, as in the fourth byte of a message.
     pub(super) flags: u8,
+    pub(super) answers: u8,
+    pub(super) authorities: u8,
+    /// With this many seconds left, the reply is due for a refresh.
+    pub(super) refresh_window: u16,
     /// The rank of the weakest RRset.
     pub(super) rank: u8,
 }
 
 impl Header {
-    pub(super) const WORDS: usize = 3;
+    pub(super) const WORDS: usize = 2;
+    /// The largest length, offset and refresh window, which have 12 bits each.
+    pub(super) const MAX_FIELD: u16 = 0xfff;
     /// No UDP reply can hold the records, so they are left out and every hit is truncated.
-    pub(super) const OVERSIZE: u16 = u16::MAX;
+    pub(super) const OVERSIZE: u16 = Self::MAX_FIELD;
     pub(super) const SECURE: u8 = 0x20;
 
     #[inline]
-    pub(super) fn unpack([times, identity, shape]: [u64; Self::WORDS]) -> Self {
+    pub(super) fn unpack([identity, shape]: [u64; Self::WORDS]) -> Self {
+        let field = |shift: u32| (shape >> shift) as u16 & Self::MAX_FIELD;
         Self {
-            expires: times as u32,
-            refresh_at: (times >> 32) as u32,
-            qualifier: identity as u32,
-            position: (identity >> 32) as u32,
-            length: shape as u16,
-            first_ttl: (shape >> 16) as u16,
+            expires: identity as u32,
+            qualifier: (identity >> 32) as u32,
+            length: field(0),
+            first_ttl: field(12),
+            flags: (shape >> 24) as u8,
             answers: (shape >> 32) as u8,
             authorities: (shape >> 40) as u8,
-            flags: (shape >> 48) as u8,
-            rank: (shape >> 56) as u8,
+            refresh_window: field(48),
+            rank: (shape >> 60) as u8,
         }
     }
 
     pub(super) fn pack(self) -> [u64; Self::WORDS] {
-        let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;
         [
-            pair(self.expires, self.refresh_at),
-            pair(self.qualifier, self.position),
-            pair(
-                u32::from(self.length) | u32::from(self.first_ttl) << 16,
-                u32::from_le_bytes([self.answers, self.authorities, self.flags, self.rank]),
-            ),
+            u64::from(self.expires) | u64::from(self.qualifier) << 32,
+            u64::from(self.length)
+                | u64::from(self.first_ttl) << 12
+                | u64::from(self.flags) << 24
+                | u64::from(self.answers) << 32
+                | u64::from(self.authorities) << 40
+                | u64::from(self.refresh_window) << 48
+                | u64::from(self.rank) << 60,
         ]
     }
 

@@ -11,6 +11,7 @@
 mod arena;
 mod key;
 mod layout;
+mod prefetch;
 mod read;
 mod write;
 
@@ -18,15 +19,15 @@ use std::io;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-pub use key::{Key, Secret, Variant};
+pub use key::{Key, Placement, Secret, Variant};
 pub use layout::{Geometry, MAX_UDP_REPLY};
 use memmap2::{Advice, MmapMut, MmapRaw};
 pub use read::{Hit, Scratch};
 pub(crate) use write::{Handle, Lifetime};
 
 use arena::Arena;
-use layout::Bucket;
 pub(crate) use layout::MAX_HEAT;
+use layout::{Bucket, WAYS};
 
 /// Finished replies by question. Any number of threads read while others write.
 pub struct Table {
@@ -79,6 +80,18 @@ impl Table {
 
     pub(crate) fn replies(&self) -> usize {
         self.replies.load(Relaxed)
+    }
+
+    #[inline]
+    fn place(&self, key: &Key) -> Placement {
+        self.secret
+            .place(key.qualifier, key.name_words().iter().copied())
+    }
+
+    /// Each slot that a key may have, as bucket × 8 + way.
+    fn positions(&self, placement: Placement) -> impl Iterator<Item = u32> + use<> {
+        let buckets = placement.buckets(self.geometry);
+        buckets.flat_map(|bucket| (0..WAYS).map(move |way| (bucket * 8 + way) as u32))
     }
 
     #[inline]

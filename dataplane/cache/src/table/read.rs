@@ -50,7 +50,8 @@ impl Table {
             return None;
         }
         let records = &mut scratch.0[..length];
-        restore_ttls(records, header.first_ttl, header.expires - now)?;
+        let left = header.expires - now;
+        restore_ttls(records, header.first_ttl, left)?;
         Some(Hit {
             body: Body {
                 rcode: Rcode::masked_from_int(header.flags),
@@ -59,22 +60,23 @@ impl Table {
                 authorities: header.authorities.into(),
                 records: (header.length != Header::OVERSIZE).then_some(records),
             },
-            refresh: count_hit(found.heat, now >= header.refresh_at),
+            refresh: count_hit(found.heat, left <= header.refresh_window.into()),
         })
     }
 
     /// Finds the slot for `key`. What it read of the record may be torn until the slot is checked.
     #[inline]
     pub(super) fn search(&self, key: &Key) -> Option<Found<'_>> {
-        let placement = self.secret.place(key);
-        for index in placement.buckets(self.geometry.buckets) {
+        let placement = self.place(key);
+        for index in placement.buckets(self.geometry) {
             let bucket = &self.buckets()[index];
-            for (slot, heat) in bucket.slots.iter().zip(&bucket.heat) {
+            for (way, (slot, heat)) in bucket.slots.iter().zip(&bucket.heat).enumerate() {
                 let value = Slot(slot.load(Acquire));
                 if value.tag() == placement.tag()
                     && let Some((header, records)) = self.record_for(key, value.cell())
                 {
                     return Some(Found {
+                        position: (index * 8 + way) as u32,
                         slot,
                         value,
                         heat,
@@ -111,6 +113,7 @@ impl Table {
 }
 
 pub(super) struct Found<'t> {
+    pub(super) position: u32,
     slot: &'t AtomicU64,
     pub(super) value: Slot,
     heat: &'t AtomicU8,

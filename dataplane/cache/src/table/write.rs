@@ -4,8 +4,8 @@ use std::sync::PoisonError;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU64, fence};
 
-use super::layout::{CELL_WORDS, Header, MAX_UDP_REPLY, Slot, WAYS};
-use super::{Key, Scratch, Table};
+use super::layout::{CELL_WORDS, Header, MAX_UDP_REPLY, Slot};
+use super::{Key, Placement, Scratch, Table};
 use crate::{Rank, Rendered, Seconds};
 
 /// The header, type and class that stand around the name before a reply's records.
@@ -38,7 +38,8 @@ impl Table {
         register: impl FnOnce(Handle) -> bool,
     ) -> bool {
         let mut scratch = Scratch::default();
-        let mut header = encode(key, rendered, lifetime, rank, &mut scratch);
+        let header = encode(key, rendered, lifetime, rank, &mut scratch);
+        let placement = self.place(key);
         let mut arena = self.arena.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(old) = self.search(key) {
             // It was built from entries that are still in the store, so it is as good.
@@ -46,15 +47,14 @@ impl Table {
                 return true;
             }
             self.withdraw(Handle {
-                position: old.header.position,
+                position: old.position,
                 sequence: old.value.sequence(),
             });
         }
         let Some(cell) = arena.allocate(self, header.cells(), rendered.at) else {
             return false;
         };
-        let handle = self.claim(key);
-        header.position = handle.position;
+        let handle = self.claim(placement);
         self.heat(handle).store(popular.into(), Relaxed);
         let records = scratch.0.as_chunks::<8>().0[..header.stored_length().div_ceil(8)].iter();
         let words = header
@@ -68,15 +68,12 @@ impl Table {
         if !register(handle) {
             self.withdraw(handle);
         }
-        self.reveal(handle, self.secret.place(key).tag(), cell)
+        self.reveal(handle, placement.tag(), cell)
     }
 
-    /// Takes the first vacant slot for `key`, or else the one with the fewest hits.
-    fn claim(&self, key: &Key) -> Handle {
-        let positions = || {
-            let buckets = self.secret.place(key).buckets(self.geometry.buckets);
-            buckets.flat_map(|bucket| (0..WAYS).map(move |way| (bucket * 8 + way) as u32))
-        };
+    /// Takes the first vacant slot of a key, or else the one with the fewest hits.
+    fn claim(&self, placement: Placement) -> Handle {
+        let positions = || self.positions(placement);
         loop {
             for position in positions() {
                 let (handle, value) = self.occupant(position);
@@ -189,9 +186,9 @@ fn encode(
     let (body, records) = (rendered.body(), rendered.records());
     let mut header = Header {
         expires: lifetime.expires,
-        refresh_at: lifetime.refresh_at,
+        refresh_window: (lifetime.expires.saturating_sub(lifetime.refresh_at))
+            .min(Header::MAX_FIELD.into()) as u16,
         qualifier: key.qualifier,
-        position: 0,
         length: Header::OVERSIZE,
         first_ttl: 0,
         answers: 0,

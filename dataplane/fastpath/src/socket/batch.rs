@@ -1,5 +1,6 @@
 //! Buffers for `recvmmsg` and `sendmmsg`. A reply is written over its query.
 
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::{io, ptr};
 
@@ -67,6 +68,16 @@ impl Buffers {
             )
         };
         usize::try_from(count).map_err(|_| io::Error::last_os_error())
+    }
+
+    /// The first `count` datagrams and who sent them.
+    pub(super) fn messages(&self, count: usize) -> impl Iterator<Item = (&[u8], IpAddr)> {
+        (0..count).filter_map(|index| {
+            let header = &self.received[index];
+            let route = self.addressing[index].route(&header.msg_hdr)?;
+            let message = &self.bytes[index * STRIDE..][..header.msg_len as usize];
+            Some((message, route.client.ip()))
+        })
     }
 
     /// The buffer of a received datagram, the datagram's length, and its way back if it has one.

@@ -91,6 +91,7 @@ impl Worker {
         let acl = shared.acl.load();
         let mut responder = Responder::new(&shared.table, &acl, clock::now(), scratch);
         let mut batch = Batch::start(shared, counters, count);
+        responder.prefetch(buffers.messages(count));
         for index in 0..count {
             let (buffer, length, Some(route)) = buffers.datagram(index) else {
                 counters.dropped(Dropped::BadAddress);
