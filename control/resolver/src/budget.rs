@@ -9,6 +9,9 @@ use crate::{Failure, limits};
 pub(crate) struct Budget {
     deadline: Duration,
     queries: AtomicU32,
+    failed_lookups: AtomicU32,
+    signatures: AtomicU32,
+    hashes: AtomicU32,
 }
 
 impl Budget {
@@ -16,6 +19,9 @@ impl Budget {
         Self {
             deadline: now + limits::RESOLUTION_TIME,
             queries: AtomicU32::new(0),
+            failed_lookups: AtomicU32::new(0),
+            signatures: AtomicU32::new(0),
+            hashes: AtomicU32::new(0),
         }
     }
 
@@ -23,12 +29,48 @@ impl Budget {
         self.deadline
     }
 
+    /// Gives what is left of the budget to work that no client waits for.
+    pub(crate) fn restart_clock(&mut self, now: Duration) {
+        self.deadline = now + limits::RESOLUTION_TIME;
+    }
+
     /// Pays for one upstream query.
     pub(crate) fn spend_query(&self) -> Result<(), Failure> {
-        if self.queries.fetch_add(1, Relaxed) < limits::UPSTREAM_QUERIES {
-            Ok(())
-        } else {
-            Err(Failure::QueryLimit)
+        spend(&self.queries, limits::UPSTREAM_QUERIES, Failure::QueryLimit).map(drop)
+    }
+
+    /// Pays for one signature check, and says how many went before it.
+    pub(crate) fn spend_signature(&self) -> Result<u32, Failure> {
+        spend(
+            &self.signatures,
+            limits::SIGNATURES_PER_QUERY,
+            Failure::SignatureLimit,
+        )
+    }
+
+    /// Pays for the NSEC3 hash of one name.
+    pub(crate) fn spend_hash(&self) -> Result<(), Failure> {
+        spend(&self.hashes, limits::NSEC3_HASHES, Failure::HashLimit).map(drop)
+    }
+
+    /// Pays for the look-up of a name server's address. Only those that fail are charged in the end.
+    pub(crate) fn spend_lookup(&self) -> Result<(), Failure> {
+        match self.failed_lookups.load(Relaxed) {
+            ..limits::FAILED_LOOKUPS => Ok(()),
+            _ => Err(Failure::LookupLimit),
         }
+    }
+
+    pub(crate) fn note_failed_lookup(&self) {
+        self.failed_lookups.fetch_add(1, Relaxed);
+    }
+}
+
+fn spend(used: &AtomicU32, limit: u32, failure: Failure) -> Result<u32, Failure> {
+    let before = used.fetch_add(1, Relaxed);
+    if before < limit {
+        Ok(before)
+    } else {
+        Err(failure)
     }
 }

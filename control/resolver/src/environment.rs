@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use shrike_cache::Seconds;
 
+use crate::dnssec::{Ring, Verifier};
+
 /// Time.
 pub trait Clock {
     /// The time since some fixed moment. It never goes back.
@@ -13,6 +15,9 @@ pub trait Clock {
 
     /// The time that the cache ages by.
     fn seconds(&self) -> Seconds;
+
+    /// Seconds since 1970, which signatures are dated in. It may jump.
+    fn unix_time(&self) -> u64;
 
     /// Completes when [`Clock::now`] has reached `deadline`.
     fn sleep_until(&self, deadline: Duration) -> impl Future<Output = ()> + Send;
@@ -41,6 +46,9 @@ pub enum Protocol {
 }
 
 /// A clock and a network that tasks can share.
-pub trait Environment: Clock + Network + Send + Sync + 'static {}
-
-impl<T: Clock + Network + Send + Sync + 'static> Environment for T {}
+pub trait Environment: Clock + Network + Send + Sync + 'static {
+    /// What checks signatures.
+    fn verifier(&self) -> &dyn Verifier {
+        &Ring
+    }
+}

@@ -2,13 +2,11 @@
 
 use domain::base::iana::{ExtendedErrorCode, Rcode};
 
+use crate::dnssec::Flaw;
+
 /// The reason for a failed resolution.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
-    /// No forward zone covers the name.
-    NoZone,
-    /// An alias leads to a name that no forward zone covers.
-    AliasWithoutZone,
     /// The client cleared RD, and the answer is not cached.
     NotRecursive,
     /// No server replied.
@@ -23,12 +21,36 @@ pub enum Failure {
     UpstreamNotImplemented,
     /// The servers sent a referral, or a reply that contradicts itself.
     UselessReply,
+    /// The servers that the delegation names do not serve the zone.
+    Lame,
+    /// No name server of the zone has an address that may be asked.
+    NoServer,
+    /// The zone's servers can be found only by asking them.
+    Cycle,
+    /// DNSSEC shows that the data is not what the zone published.
+    Bogus(Flaw),
+    /// The DS or DNSKEY records that would prove the data could not be fetched.
+    NoChain,
+    /// A query for the root key sentinel, whose answer is no (RFC 8509).
+    Sentinel,
     /// The same question failed a moment ago.
     Recent,
     /// [`limits::ALIAS_STEPS`](crate::limits::ALIAS_STEPS), which also ends loops.
     AliasLimit,
     /// [`limits::UPSTREAM_QUERIES`](crate::limits::UPSTREAM_QUERIES).
     QueryLimit,
+    /// [`limits::FAILED_LOOKUPS`](crate::limits::FAILED_LOOKUPS).
+    LookupLimit,
+    /// [`limits::NESTING`](crate::limits::NESTING).
+    NestingLimit,
+    /// [`limits::SIGNATURES_PER_RRSET`](crate::limits::SIGNATURES_PER_RRSET).
+    RrsetSignatureLimit,
+    /// [`limits::SIGNATURES_PER_QUERY`](crate::limits::SIGNATURES_PER_QUERY).
+    SignatureLimit,
+    /// [`limits::KEYS_PER_TAG`](crate::limits::KEYS_PER_TAG).
+    KeyLimit,
+    /// [`limits::NSEC3_HASHES`](crate::limits::NSEC3_HASHES).
+    HashLimit,
     /// [`limits::RESOLUTION_TIME`](crate::limits::RESOLUTION_TIME).
     TimeLimit,
     /// [`limits::WAITING_QUERIES_PER_CLIENT`](crate::limits::WAITING_QUERIES_PER_CLIENT).
@@ -57,64 +79,61 @@ impl Failure {
     /// The response code that the client gets.
     pub fn rcode(self) -> Rcode {
         match self {
-            Self::NoZone | Self::NotRecursive => Rcode::REFUSED,
+            Self::NotRecursive => Rcode::REFUSED,
             _ => Rcode::SERVFAIL,
         }
     }
 
+    /// Whether it comes from the state of one resolution, and says nothing of the question itself.
+    pub(crate) fn is_of_one_resolution(self) -> bool {
+        use Failure::{
+            Cycle, HashLimit, LookupLimit, NestingLimit, QueryLimit, SignatureLimit, TimeLimit,
+        };
+        matches!(
+            self,
+            Cycle
+                | HashLimit
+                | LookupLimit
+                | NestingLimit
+                | QueryLimit
+                | SignatureLimit
+                | TimeLimit
+        )
+    }
+
+    #[rustfmt::skip]
     fn describe(self) -> (&'static str, ExtendedErrorCode, &'static str) {
         use ExtendedErrorCode as Code;
-        let (local, unreachable) = (Code::NOT_AUTHORITATIVE, Code::NO_REACHABLE_AUTHORITY);
+        let (unreachable, other) = (Code::NO_REACHABLE_AUTHORITY, Code::OTHER);
         match self {
-            Self::NoZone => ("no-zone", local, "no forward zone covers this name"),
-            Self::AliasWithoutZone => (
-                "no-zone",
-                local,
-                "no forward zone covers the alias's target",
-            ),
-            Self::NotRecursive => ("not-recursive", local, "not cached, and RD is not set"),
+            Self::NotRecursive => ("not-recursive", Code::NOT_AUTHORITATIVE, "not cached, and RD is not set"),
             Self::Timeout => ("timeout", unreachable, "no upstream server replied"),
-            Self::Unreachable => (
-                "unreachable",
-                unreachable,
-                "the upstream servers are unreachable",
-            ),
+            Self::Unreachable => ("unreachable", unreachable, "the upstream servers are unreachable"),
             // RFC 8914 section 3: a forwarder that passes a code on says whose it is.
-            Self::UpstreamFailed(code) => (
-                "upstream-failed",
-                code.map_or(unreachable, Code::from_int),
-                "the upstream server answered SERVFAIL",
-            ),
-            Self::UpstreamRefused => (
-                "upstream-refused",
-                unreachable,
-                "the upstream server refused",
-            ),
-            Self::UpstreamNotImplemented => (
-                "upstream-refused",
-                Code::NOT_SUPPORTED,
-                "the upstream server answered NOTIMP",
-            ),
-            Self::UselessReply => (
-                "useless-reply",
-                unreachable,
-                "the upstream reply held no answer",
-            ),
-
-            Self::Recent => (
-                "cached-failure",
-                Code::CACHED_ERROR,
-                "this query failed a moment ago",
-            ),
-            Self::AliasLimit => ("alias-limit", Code::OTHER, "limit on CNAME and DNAME steps"),
-            Self::QueryLimit => ("query-limit", Code::OTHER, "limit on upstream queries"),
+            Self::UpstreamFailed(code) => {
+                ("upstream-failed", code.map_or(unreachable, Code::from_int), "the upstream server answered SERVFAIL")
+            }
+            Self::UpstreamRefused => ("upstream-refused", unreachable, "the upstream server refused"),
+            Self::UpstreamNotImplemented => ("upstream-refused", Code::NOT_SUPPORTED, "the upstream server answered NOTIMP"),
+            Self::UselessReply => ("useless-reply", unreachable, "the upstream reply held no answer"),
+            Self::Lame => ("lame", unreachable, "the delegated server does not serve the zone"),
+            Self::NoServer => ("no-server", unreachable, "no name server of the zone has a usable address"),
+            Self::Cycle => ("cycle", unreachable, "the zone's name servers depend on each other"),
+            Self::Bogus(flaw) => ("bogus", flaw.describe().0, flaw.describe().1),
+            Self::NoChain => ("no-chain", Code::DNSKEY_MISSING, "the DS or DNSKEY records for validation cannot be fetched"),
+            Self::Sentinel => ("sentinel", other, "root key sentinel"),
+            Self::Recent => ("cached-failure", Code::CACHED_ERROR, "this query failed a moment ago"),
+            Self::AliasLimit => ("alias-limit", other, "limit on CNAME and DNAME steps"),
+            Self::QueryLimit => ("query-limit", other, "limit on upstream queries"),
+            Self::LookupLimit => ("lookup-limit", unreachable, "limit on failed name-server address look-ups"),
+            Self::NestingLimit => ("nesting-limit", other, "limit on nested look-ups"),
+            Self::RrsetSignatureLimit => ("signature-limit", Code::DNSSEC_BOGUS, "limit on signature checks per RRset"),
+            Self::SignatureLimit => ("signature-limit", other, "limit on signature checks per query"),
+            Self::KeyLimit => ("key-limit", Code::DNSSEC_BOGUS, "limit on keys tried per key tag"),
+            Self::HashLimit => ("hash-limit", other, "limit on NSEC3 hashes per query"),
             Self::TimeLimit => ("time-limit", unreachable, "limit on time per resolution"),
-            Self::ClientLimit => (
-                "client-limit",
-                Code::OTHER,
-                "limit on waiting queries per client",
-            ),
-            Self::Overload => ("overload", Code::OTHER, "limit on waiting queries"),
+            Self::ClientLimit => ("client-limit", other, "limit on waiting queries per client"),
+            Self::Overload => ("overload", other, "limit on waiting queries"),
         }
     }
 }

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::net::IpAddr;
 
-use shrike_cache::Question;
 use smallvec::SmallVec;
 
+use crate::work::Task;
 use crate::{Failure, Outcome, limits};
 
 #[derive(Default)]
@@ -19,7 +19,7 @@ pub(crate) struct Flights {
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct FlightKey {
-    pub(crate) question: Question,
+    pub(crate) task: Task,
     pub(crate) era: u64,
 }
 

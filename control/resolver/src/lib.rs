@@ -3,29 +3,46 @@
 //! This crate opens no socket and reads no clock. It gets both through [`Network`] and [`Clock`],
 //! so tests run it on a simulated network where waiting takes no time.
 //!
-//! A reply is parsed (`message`), cut down to what was asked (`scrub`), and only then stored.
+//! `resolver` takes a question in, and `chain` follows its aliases. Each name that the cache lacks
+//! is one `step`: `routes` says who answers for it, `forward` or `iterate` has `ask` get a reply,
+//! `scrub` cuts that down to what was asked, `validate` proves it, and only then is it stored.
 
 #![forbid(unsafe_code)]
 
+mod ask;
 mod budget;
 mod chain;
+pub mod dnssec;
 mod environment;
+mod errands;
 mod failure;
+mod finding;
 mod flights;
 mod forward;
+mod generations;
+mod iterate;
 pub mod limits;
 mod message;
 mod recent_failures;
 mod resolver;
+mod routes;
 mod scrub;
 mod settings;
+mod setup;
+mod special;
 mod stats;
+mod step;
 #[cfg(test)]
 mod tests;
+pub mod trace;
+mod validate;
+mod work;
 
 pub use environment::{Clock, Environment, Network, Protocol};
 pub use failure::Failure;
 pub use forward::{ServerState, Upstream};
-pub use resolver::{Outcome, Resolver, Scope};
-pub use settings::{ForwardZone, Settings};
+pub use iterate::RootHints;
+pub use resolver::{Outcome, Resolver};
+pub use settings::{Dnssec, ForwardZone, Recursion, Settings};
+pub use setup::{NegativeAnchor, Scope};
 pub use stats::Stats;

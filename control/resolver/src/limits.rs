@@ -13,6 +13,33 @@ pub const UPSTREAM_QUERIES: u32 = 128;
 pub const ALIAS_STEPS: usize = 12;
 /// The whole resolution. Most clients have given up before this.
 pub const RESOLUTION_TIME: Duration = Duration::from_secs(8);
+/// Name servers used of one delegation. No honest one needs more.
+pub const NAME_SERVERS: usize = 13;
+/// Addresses used of one name server, in each family.
+pub const ADDRESSES_PER_NAME: usize = 4;
+/// Name servers whose address turns out not to exist. A referral to many such names would
+/// otherwise turn one query into a flood at the zone that holds them.
+pub const FAILED_LOOKUPS: u32 = 5;
+/// Look-ups that wait for one another. Cached delegations could otherwise nest them without a
+/// single query, until the stack ran out.
+pub const NESTING: usize = 20;
+/// Minimised names sent for one name, of which the first few add one label each (RFC 9156
+/// section 2.3).
+pub const MINIMISED_STEPS: (usize, usize) = (10, 4);
+/// Signature checks for one RRset. A rollover of algorithm and keys at once needs four.
+pub const SIGNATURES_PER_RRSET: usize = 8;
+/// Signature checks in all. From a cold cache each zone takes two, and a denial up to four.
+pub const SIGNATURES_PER_QUERY: u32 = 48;
+/// Keys tried that share a tag. Honest tags collide rarely, and three at once never.
+pub const KEYS_PER_TAG: usize = 2;
+/// DS records of one set that are compared with keys, each at the cost of a digest.
+pub const DS_RECORDS: usize = 32;
+/// With more NSEC3 iterations than this, a denial counts as insecure (RFC 9276 section 3.2).
+pub const NSEC3_ITERATIONS: u16 = 50;
+/// Names hashed for NSEC3. A proof takes one for each label of the name, and two more.
+pub const NSEC3_HASHES: u32 = 600;
+/// Servers that are asked for an answer while each gives a bogus one.
+pub const BOGUS_REPLIES: usize = 5;
 
 // All clients together.
 
@@ -25,6 +52,19 @@ pub const RESOLUTIONS: usize = 8192;
 pub const WAITING_QUERIES: usize = 32_768;
 /// The same for one address, so that one client cannot take all the room.
 pub const WAITING_QUERIES_PER_CLIENT: u32 = 1000;
+/// How long a resolution waits for a task that another is doing, before it does the task too.
+pub const ERRAND_PATIENCE: Duration = Duration::from_secs(1);
+/// Signature checks that one thread makes before all other waiting work has had a turn.
+pub const CHECKS_PER_TURN: usize = 8;
+/// A query that has had this many signature checks takes turns with its like for any more.
+pub const LIGHT_CHECKS: u32 = 12;
+/// Resolutions that are fetching zones' own NS sets in the background, and those that wait to.
+/// Beyond that the parents' data has to do.
+pub const UPGRADES: (usize, usize) = (8, 1024);
+/// The index of cached NSEC and NSEC3 records may take this share of `cache.size`, beside it.
+pub const PROOF_INDEX_DIVISOR: usize = 32;
+/// Negative trust anchors added while running.
+pub const NEGATIVE_ANCHORS: usize = 10_000;
 
 // TCP clients. The number of connections and the idle time are settings.
 
@@ -51,7 +91,7 @@ pub const DENIAL_TTL: Seconds = 3 * 3600;
 /// it says nothing of whether the name exists.
 pub const PLACEHOLDER_TTL: Seconds = 60;
 
-// Asking forwarders.
+// Asking servers.
 
 /// RFC 9520 section 3.1 allows two resends to one address.
 pub const SENDS_PER_SERVER: u8 = 3;
@@ -68,6 +108,17 @@ pub const FIRST_PATIENCE: Duration = Duration::from_millis(400);
 /// A server that is down gets a copy of a query after the first of these, doubling to the second.
 /// A server that is merely slower is measured again after the second.
 pub const PROBE_INTERVAL: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(8));
+/// An authority that is not the fastest leads one query after this long, and one that fails after
+/// up to ten times as long.
+pub const REMEASURE_INTERVAL: Duration = Duration::from_secs(60);
+/// Time-outs in a row after which an authority gets only one query a second. It is more than a few
+/// queries can cause, since a server may ignore just those.
+pub const SILENCES_TO_SPARE: u32 = 24;
+/// How long a server that did not serve a zone is asked last for it.
+pub const LAME_TIME: Duration = Duration::from_secs(300);
+/// Authorities whose latency is remembered, and as many that are lame. They take about 350 bytes
+/// each, beside `cache.size`.
+pub const AUTHORITIES: usize = 16_384;
 
 // Failures and stale data.
 
@@ -76,6 +127,10 @@ pub const PROBE_INTERVAL: (Duration, Duration) = (Duration::from_secs(1), Durati
 pub const FAILURE_TTL: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(30));
 /// Failures remembered. They take about 100 bytes each, beside `cache.size`.
 pub const FAILURES: usize = 32_768;
+/// How long bogus data is kept for queries with CD. Its own TTL is not to be trusted.
+pub const BOGUS_TTL: Seconds = 60;
+/// The least time between two warnings that a forward zone does not validate.
+pub const ADVICE_INTERVAL: Duration = Duration::from_secs(600);
 /// How long a client waits for fresh data when there is stale data (RFC 8767 section 5).
 pub const STALE_AFTER: Duration = Duration::from_millis(1800);
 /// The TTL of a stale record (RFC 8767 section 4).

@@ -12,6 +12,8 @@ use shrike_cache::table::MAX_UDP_REPLY;
 use shrike_cache::{Name, Question, Rtype, Seconds};
 use smallvec::SmallVec;
 
+use crate::ask::Role;
+use crate::dnssec::Rrsig;
 use crate::limits;
 
 const OPTION_EDE: u16 = 15;
@@ -41,14 +43,16 @@ pub(crate) struct Reply {
     pub(crate) info_code: Option<u16>,
     pub(crate) answer: Vec<RRset>,
     pub(crate) authority: Vec<RRset>,
+    /// The addresses in the additional section of an authority's reply.
+    pub(crate) glue: Vec<RRset>,
 }
 
-/// A recursive query. With EDNS it asks for signatures, so that one entry serves clients with and
+/// A query for a server in `role`. With EDNS it asks for signatures, so that one entry serves clients with and
 /// without DO. It carries no option, so nothing of a client goes upstream.
-pub(crate) fn query(question: &Question, edns: bool) -> SmallVec<[u8; 128]> {
+pub(crate) fn query(question: &Question, role: Role, edns: bool) -> SmallVec<[u8; 128]> {
     let mut header = Header::new();
-    header.set_rd(true);
-    header.set_cd(question.checking_disabled);
+    header.set_rd(role == Role::Forwarder);
+    header.set_cd(role == Role::Forwarder && question.checking_disabled);
     let mut message = SmallVec::from_slice(header.as_slice());
     message.extend_from_slice(&[0, 1, 0, 0, 0, 0, 0, edns.into()]);
     message.extend_from_slice(question.name.as_wire());
@@ -69,7 +73,7 @@ pub(crate) fn query(question: &Question, edns: bool) -> SmallVec<[u8; 128]> {
 impl Reply {
     /// `None` if `bytes` is malformed or is no reply to `question` (RFC 5452 section 9.1).
     /// Of a truncated reply only the header counts, since the rest may be cut anywhere.
-    pub(crate) fn parse(bytes: &[u8], question: &Question) -> Option<Self> {
+    pub(crate) fn parse(bytes: &[u8], question: &Question, role: Role) -> Option<Self> {
         let message = Message::from_octets(bytes).ok()?;
         let (header, counts) = (message.header(), message.header_counts());
         if !header.qr() || header.opcode() != Opcode::QUERY || !echoes(&message, question) {
@@ -82,6 +86,7 @@ impl Reply {
             info_code: None,
             answer: Vec::new(),
             authority: Vec::new(),
+            glue: Vec::new(),
         };
         if header.tc() {
             return Some(reply);
@@ -92,11 +97,53 @@ impl Reply {
         reply.authority = read_section(&mut parser, counts.nscount())?;
         for _ in 0..counts.arcount() {
             let (record, mut data) = read_record(&mut parser)?;
-            if record.rtype() == Rtype::OPT {
-                reply.read_opt(record.ttl().as_secs(), &mut data)?;
+            match record.rtype() {
+                Rtype::OPT => reply.read_opt(record.ttl().as_secs(), &mut data)?,
+                // A malformed address is left out, and the rest of the reply stands.
+                Rtype::A | Rtype::AAAA if role == Role::Authority => {
+                    add_record(&mut reply.glue, &record, &mut data);
+                }
+                _ => {}
             }
         }
+        reply.glue.iter_mut().for_each(RRset::drop_duplicates);
         Some(reply)
+    }
+
+    /// The response code, flags and RRsets in a few words.
+    pub(crate) fn summary(&self) -> String {
+        let flags = [
+            (self.header.aa(), ", authoritative"),
+            (self.header.tc(), ", truncated"),
+        ];
+        let mut text = self.rcode.to_string();
+        text.extend(
+            flags
+                .iter()
+                .filter(|(is_set, _)| *is_set)
+                .map(|(_, word)| *word),
+        );
+        for (title, sets) in [("answer", &self.answer), ("authority", &self.authority)] {
+            let describe = |set: &RRset| {
+                let signed = if set.signatures.is_empty() {
+                    ""
+                } else {
+                    " (signed)"
+                };
+                format!("{} {}{signed}", set.owner, set.rtype)
+            };
+            if !sets.is_empty() {
+                text += &format!(
+                    "; {title}: {}",
+                    sets.iter()
+                        .take(8)
+                        .map(describe)
+                        .collect::<Vec<_>>()
+                        .join(", ")
+                );
+            }
+        }
+        text
     }
 
     fn read_opt(&mut self, ttl: u32, options: &mut Parser<'_, [u8]>) -> Option<()> {
@@ -140,36 +187,46 @@ fn read_record<'a>(parser: &mut Parser<'a, [u8]>) -> Option<(ParsedHeader<'a>, P
 }
 
 fn read_section(parser: &mut Parser<'_, [u8]>, count: u16) -> Option<Vec<RRset>> {
-    let mut sets: Vec<RRset> = Vec::new();
+    let mut sets = Vec::new();
     for _ in 0..count {
         let (header, mut data) = read_record(parser)?;
-        if header.class() != Class::IN || !holds_data(header.rtype()) {
-            continue;
-        }
-        let data = expand(header.rtype(), &mut data)?;
-        let is_signature = header.rtype() == Rtype::RRSIG;
-        let rtype = match data.first_chunk() {
-            Some(&covered) if is_signature => Rtype::from_int(u16::from_be_bytes(covered)),
-            _ => header.rtype(),
-        };
-        let owner = Name::from_parsed(header.owner());
-        let index = sets
-            .iter()
-            .rposition(|set| set.rtype == rtype && set.owner == owner);
-        let set = match index {
-            Some(index) => &mut sets[index],
-            None if sets.len() == limits::RRSETS_PER_SECTION => continue,
-            None => sets.push_mut(RRset::empty(owner, rtype)),
-        };
-        set.ttl = set.ttl.min(header.ttl().as_secs());
-        if is_signature {
-            set.signatures.push(data)
-        } else {
-            set.data.push(data)
-        }
+        add_record(&mut sets, &header, &mut data)?;
     }
     sets.iter_mut().for_each(RRset::drop_duplicates);
     Some(sets)
+}
+
+/// Puts a record into its RRset. `None` if it is malformed.
+fn add_record(
+    sets: &mut Vec<RRset>,
+    header: &ParsedHeader<'_>,
+    data: &mut Parser<'_, [u8]>,
+) -> Option<()> {
+    if header.class() != Class::IN || !holds_data(header.rtype()) {
+        return Some(());
+    }
+    let data = expand(header.rtype(), data)?;
+    let is_signature = header.rtype() == Rtype::RRSIG;
+    let rtype = match data.first_chunk() {
+        Some(&covered) if is_signature => Rtype::from_int(u16::from_be_bytes(covered)),
+        _ => header.rtype(),
+    };
+    let owner = Name::from_parsed(header.owner());
+    let set = match sets
+        .iter()
+        .rposition(|set| set.rtype == rtype && set.owner == owner)
+    {
+        Some(index) => &mut sets[index],
+        None if sets.len() == limits::RRSETS_PER_SECTION => return Some(()),
+        None => sets.push_mut(RRset::empty(owner, rtype)),
+    };
+    set.ttl = set.ttl.min(header.ttl().as_secs());
+    if is_signature {
+        set.signatures.push(data)
+    } else {
+        set.data.push(data)
+    }
+    Some(())
 }
 
 /// False for the types that only a question or the message itself can have (RFC 6895 section 3.1).
@@ -215,6 +272,11 @@ impl RRset {
             let mut seen = HashSet::new();
             self.data.retain(|data| seen.insert(data.clone()));
         }
+    }
+
+    /// The signatures that can be read.
+    pub(crate) fn rrsigs(&self) -> impl Iterator<Item = Rrsig<'_>> {
+        self.signatures.iter().filter_map(|data| Rrsig::new(data))
     }
 
     /// The name that a CNAME or DNAME points to.

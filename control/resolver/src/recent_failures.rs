@@ -1,70 +1,60 @@
 //! The cache of failed resolutions (RFC 9520 section 3.2).
 
-use std::collections::HashMap;
 use std::time::Duration;
 
-use shrike_cache::{Name, Question};
+use shrike_cache::Name;
 
+use crate::Failure;
+use crate::generations::Generations;
 use crate::limits::{FAILURE_TTL, FAILURES};
+use crate::work::Task;
 
-/// Two generations, of which the older goes when the newer is full. That bounds the memory at a
-/// constant cost for each failure.
 #[derive(Default)]
-pub(crate) struct RecentFailures {
-    newer: HashMap<Question, Hold>,
-    older: HashMap<Question, Hold>,
-}
+pub(crate) struct RecentFailures(Generations<Task, Hold, FAILURES>);
 
 #[derive(Clone, Copy)]
 struct Hold {
     until: Duration,
     length: Duration,
+    failure: Failure,
 }
 
 impl RecentFailures {
-    /// Whether `question` must not go upstream yet.
-    pub(crate) fn holds(&self, question: &Question, now: Duration) -> bool {
-        let hold = self
-            .newer
-            .get(question)
-            .or_else(|| self.older.get(question));
-        hold.is_some_and(|hold| now < hold.until)
+    /// What to report instead, if `task` must not go upstream yet.
+    pub(crate) fn holds(&self, task: &Task, now: Duration) -> Option<Failure> {
+        let hold = self.0.get(task).filter(|hold| now < hold.until)?;
+        Some(match hold.failure {
+            failure @ (Failure::Bogus(_) | Failure::NoChain) => failure,
+            _ => Failure::Recent,
+        })
     }
 
-    pub(crate) fn failed(&mut self, question: &Question, now: Duration) {
+    /// Notes how `task` ended.
+    pub(crate) fn note(&mut self, task: &Task, failure: Option<Failure>, now: Duration) {
+        if failure.is_none() && self.0.is_empty() {
+            return;
+        }
         let (shortest, longest) = FAILURE_TTL;
-        let length = match self.forget(question) {
+        let length = match self.0.remove(task) {
+            // Several that ran at once have failed once.
+            Some(previous) if now < previous.until => previous.length,
             Some(previous) if now < previous.until + longest => (previous.length * 2).min(longest),
             _ => shortest,
         };
-        if self.newer.len() >= FAILURES / 2 {
-            self.older = std::mem::take(&mut self.newer);
-        }
-        self.newer.insert(
-            question.clone(),
-            Hold {
-                until: now + length,
-                length,
-            },
-        );
-    }
-
-    pub(crate) fn succeeded(&mut self, question: &Question) {
-        if !(self.newer.is_empty() && self.older.is_empty()) {
-            self.forget(question);
+        if let Some(failure) = failure {
+            self.0.insert(
+                task.clone(),
+                Hold {
+                    until: now + length,
+                    length,
+                    failure,
+                },
+            );
         }
     }
 
     pub(crate) fn flush(&mut self, doomed: impl Fn(&Name) -> bool) {
-        for generation in [&mut self.newer, &mut self.older] {
-            generation.retain(|question, _| !doomed(&question.name));
-        }
-    }
-
-    fn forget(&mut self, question: &Question) -> Option<Hold> {
-        self.newer
-            .remove(question)
-            .or_else(|| self.older.remove(question))
+        self.0.retain(|task| !doomed(&task.question.name));
     }
 }
 
@@ -73,32 +63,21 @@ mod tests {
     use shrike_cache::Rtype;
 
     use super::*;
-
-    fn question(index: usize) -> Question {
-        Question {
-            name: format!("n{index}.test").parse().unwrap(),
-            rtype: Rtype::A,
-            checking_disabled: false,
-        }
-    }
+    use crate::work::Purpose;
 
     #[test]
     fn a_recurring_failure_is_held_for_twice_as_long_up_to_a_limit() {
+        let task = Task::new(&Name::root(), Rtype::A, Purpose::Answer);
         let mut failures = RecentFailures::default();
         let mut now = Duration::ZERO;
         for seconds in [2, 4, 8, 16, 30, 30] {
-            failures.failed(&question(0), now);
+            failures.note(&task, Some(Failure::Timeout), now);
             now += Duration::from_secs(seconds);
-            assert!(failures.holds(&question(0), now - Duration::from_millis(1)));
-            assert!(!failures.holds(&question(0), now));
+            assert_eq!(
+                failures.holds(&task, now - Duration::from_millis(1)),
+                Some(Failure::Recent)
+            );
+            assert_eq!(failures.holds(&task, now), None);
         }
-    }
-
-    #[test]
-    fn only_the_latest_failures_are_kept() {
-        let mut failures = RecentFailures::default();
-        (0..2 * FAILURES).for_each(|index| failures.failed(&question(index), Duration::ZERO));
-        assert!(failures.newer.len() + failures.older.len() <= FAILURES);
-        assert!(failures.holds(&question(2 * FAILURES - 1), Duration::ZERO));
     }
 }

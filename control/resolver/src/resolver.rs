@@ -2,42 +2,48 @@
 
 use std::net::IpAddr;
 use std::pin::pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
+use futures_util::FutureExt;
 use futures_util::future::{Either, select};
-use shrike_cache::{Answer, Cache, Name, Question, Seconds};
+use shrike_cache::{Answer, Cache, Question, Seconds};
 
+use crate::errands::Errands;
 use crate::flights::{FlightKey, Flights, Joined, Waiter, Waiters};
-use crate::forward::Zones;
+use crate::iterate::{Authorities, Probed, Upgrades};
 use crate::recent_failures::RecentFailures;
+use crate::routes::Route;
+use crate::setup::Setup;
 use crate::stats::Counters;
+use crate::step::Entries;
+use crate::trace::Tracer;
+use crate::validate::{Checks, ProofIndex, sentinel};
+use crate::work::{Purpose, Resolution, Task, lock};
 use crate::{Environment, Failure, Settings, Stats, Upstream, limits};
 
 /// Resolves questions into a cache. Its methods must be called inside a tokio runtime.
 pub struct Resolver<E> {
-    pub(crate) environment: E,
+    pub(crate) environment: Arc<E>,
     pub(crate) cache: Arc<Cache>,
     pub(crate) setup: ArcSwap<Setup>,
     pub(crate) counters: Counters,
-    pending: Mutex<Pending>,
-}
-
-/// The settings, and the state that goes with them. A resolution keeps the one it started under.
-#[derive(Clone)]
-pub(crate) struct Setup {
-    pub(crate) settings: Settings,
-    pub(crate) zones: Zones,
-    /// Counts flushes and reloads. A resolution from an earlier era still answers its clients, but
-    /// stores nothing and takes no new ones.
-    era: u64,
+    pub(crate) pending: Mutex<Pending>,
+    pub(crate) steps: Errands<Entries>,
+    pub(crate) probes: Errands<Probed>,
+    pub(crate) authorities: Arc<Authorities>,
+    pub(crate) upgrades: Upgrades,
+    pub(crate) proofs: ProofIndex,
+    pub(crate) checks: Checks,
+    /// Only the private resolver of one trace has this.
+    pub(crate) tracer: Option<Tracer>,
 }
 
 /// One lock covers both, so that no query slips between a flight's end and its failure's record.
 #[derive(Default)]
-struct Pending {
+pub(crate) struct Pending {
     flights: Flights,
-    failures: RecentFailures,
+    pub(crate) failures: RecentFailures,
 }
 
 /// How a query ended.
@@ -51,34 +57,38 @@ pub enum Outcome {
     Failed(Failure),
 }
 
-/// What a flush covers.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Scope {
-    /// One name.
-    Name(Name),
-    /// A name and all below it.
-    Tree(Name),
-}
-
 impl<E: Environment> Resolver<E> {
-    /// A resolver that has asked no server yet.
+    /// A resolver that has asked no server yet, and asks none until it is asked itself.
     pub fn new(environment: E, cache: Arc<Cache>, settings: Settings) -> Arc<Self> {
-        let zones = Zones::new(&settings.forward, &Zones::default());
-        Arc::new(Self {
+        let resolver = Self::with(Arc::new(environment), cache, Arc::new(Setup::new(settings)));
+        resolver.show_root_hints();
+        Arc::new(resolver)
+    }
+
+    pub(crate) fn with(environment: Arc<E>, cache: Arc<Cache>, setup: Arc<Setup>) -> Self {
+        Self {
             environment,
+            proofs: ProofIndex::new(cache.usage().size / limits::PROOF_INDEX_DIVISOR),
             cache,
-            setup: ArcSwap::from_pointee(Setup {
-                settings,
-                zones,
-                era: 0,
-            }),
+            setup: ArcSwap::new(setup),
             counters: Counters::default(),
             pending: Mutex::default(),
-        })
+            steps: Errands::default(),
+            probes: Errands::default(),
+            authorities: Arc::default(),
+            upgrades: Upgrades::default(),
+            checks: Checks::default(),
+            tracer: None,
+        }
+    }
+
+    /// The clock and network that it was given.
+    pub fn environment(&self) -> &E {
+        &self.environment
     }
 
     /// Calls `deliver` once with the outcome of a client's query, before returning if the cache
-    /// can decide it. Without `recursive` only the cache is asked.
+    /// can decide it. Without `recursive` no server is asked.
     pub fn resolve(
         self: &Arc<Self>,
         question: Question,
@@ -87,31 +97,33 @@ impl<E: Environment> Resolver<E> {
         deliver: impl FnOnce(&Outcome) + Send + 'static,
     ) {
         let setup = self.setup.load_full();
-        let known = self.cached(&question, setup.settings.serve_stale);
-        let stale = match known {
-            Some(answer) if self.environment.seconds() < answer.expires() => {
-                return deliver(&Outcome::Fresh(answer));
-            }
+        let stale = match self.known(&question, &setup) {
+            Some(fresh @ Outcome::Fresh(_)) => return deliver(&fresh),
             stale => stale,
         };
         let waiter = Waiter {
             client: Some(client),
             deliver: Box::new(deliver),
         };
-        if !recursive {
+        if !recursive
+            && !matches!(
+                setup.routes.route(&question.name, question.rtype),
+                Route::Special(_)
+            )
+        {
             return self.deliver([waiter], &Outcome::Failed(Failure::NotRecursive));
         }
         let key = FlightKey {
-            question,
+            task: Task {
+                question,
+                purpose: Purpose::Answer,
+            },
             era: setup.era,
         };
         match self.join(&key, waiter, stale.is_some()) {
             Ok(Joined::First) => drop(tokio::spawn(Arc::clone(self).fly(key, false, setup))),
             Ok(Joined::Merged) => self.counters.merged.bump(),
-            Err((waiter, failure)) => self.deliver(
-                [waiter],
-                &stale.map_or(Outcome::Failed(failure), Outcome::Stale),
-            ),
+            Err((waiter, failure)) => self.deliver([waiter], &stand_in(stale, failure)),
         }
     }
 
@@ -128,7 +140,10 @@ impl<E: Environment> Resolver<E> {
         };
         let setup = self.setup.load_full();
         let key = FlightKey {
-            question,
+            task: Task {
+                question,
+                purpose: Purpose::Answer,
+            },
             era: setup.era,
         };
         if setup.settings.prefetch && matches!(self.join(&key, waiter, false), Ok(Joined::First)) {
@@ -152,12 +167,9 @@ impl<E: Environment> Resolver<E> {
         waiter: Waiter,
         has_stale: bool,
     ) -> Result<Joined, (Waiter, Failure)> {
-        let mut pending = self.pending();
-        if pending
-            .failures
-            .holds(&key.question, self.environment.now())
-        {
-            return Err((waiter, Failure::Recent));
+        let mut pending = lock(&self.pending);
+        if let Some(failure) = pending.failures.holds(&key.task, self.environment.now()) {
+            return Err((waiter, failure));
         }
         if has_stale && pending.flights.is_overdue(key) {
             return Err((waiter, Failure::Timeout));
@@ -167,50 +179,79 @@ impl<E: Environment> Resolver<E> {
 
     /// Runs one resolution to its end, even after its clients have had stale data.
     async fn fly(self: Arc<Self>, key: FlightKey, refresh: bool, setup: Arc<Setup>) {
-        let question = &key.question;
-        let work = pin!(self.complete(question, refresh, &setup));
-        let patience = pin!(
-            self.environment
-                .sleep_until(self.environment.now() + limits::STALE_AFTER)
-        );
-        let result = match select(work, patience).await {
-            Either::Left((result, _)) => result,
-            Either::Right((_, work)) => {
-                if let Some(stale) = self.fallback(question) {
-                    let waiters = self.pending().flights.mark_overdue(&key);
-                    self.deliver(waiters, &stale);
+        let resolution = Resolution::new(self, setup);
+        let (this, question) = (&resolution.resolver, &key.task.question);
+        let known = || this.known(question, &this.setup.load());
+        let result = {
+            let work = resolution.work(&key.task);
+            let completion = pin!(work.complete(refresh));
+            let patience = pin!(
+                this.environment
+                    .sleep_until(work.now() + limits::STALE_AFTER)
+            );
+            match select(completion, patience).await {
+                Either::Left((result, _)) => result,
+                Either::Right((_, completion)) => {
+                    if let Some(stale) = known() {
+                        let waiters = lock(&this.pending).flights.mark_overdue(&key);
+                        this.deliver(waiters, &stale);
+                    }
+                    completion.await
                 }
-                work.await
             }
         };
-        let waiters = self.land(&key, result.as_ref().err().copied());
-        let outcome = result.map(Outcome::Fresh).unwrap_or_else(|failure| {
-            tracing::debug!("{} {}: {}", question.name, question.rtype, failure.text());
-            self.fallback(question).unwrap_or(Outcome::Failed(failure))
-        });
-        self.deliver(waiters, &outcome);
+        let waiters = this.land(&key, result.as_ref().err().copied());
+        let outcome = match result {
+            Ok(answer) if sentinel::objects(question, &answer, &resolution.setup.trust) => {
+                Outcome::Failed(Failure::Sentinel)
+            }
+            Ok(answer) => Outcome::Fresh(answer),
+            Err(failure) => {
+                tracing::debug!("{} {}: {}", question.name, question.rtype, failure.text());
+                stand_in(known(), failure)
+            }
+        };
+        this.deliver(waiters, &outcome);
+        if !lock(&resolution.to_upgrade).is_empty() {
+            resolution.upgrade().boxed().await;
+        }
     }
 
     fn land(&self, key: &FlightKey, failure: Option<Failure>) -> Waiters {
-        let mut pending = self.pending();
-        match failure {
-            _ if key.era != self.setup.load().era => {}
-            // A refusal cost no upstream query, and must not turn into a cached SERVFAIL.
-            None | Some(Failure::NoZone) => pending.failures.succeeded(&key.question),
-            Some(_) => pending
+        let mut pending = lock(&self.pending);
+        if key.era == self.setup.load().era {
+            pending
                 .failures
-                .failed(&key.question, self.environment.now()),
+                .note(&key.task, failure, self.environment.now());
         }
         pending.flights.land(key)
+    }
+
+    /// What to report instead, if `task` failed a moment ago.
+    pub(crate) fn recent_failure(&self, task: &Task) -> Option<Failure> {
+        lock(&self.pending)
+            .failures
+            .holds(task, self.environment.now())
+    }
+
+    pub(crate) fn note_ending(&self, task: &Task, setup: &Setup, failure: Option<Failure>) {
+        if self.is_current(setup) {
+            lock(&self.pending)
+                .failures
+                .note(task, failure, self.environment.now());
+        }
     }
 
     pub(crate) fn is_current(&self, setup: &Setup) -> bool {
         setup.era == self.setup.load().era
     }
 
-    /// What the cache has for a question whose resolution is late or has failed.
-    fn fallback(&self, question: &Question) -> Option<Outcome> {
-        let answer = self.cached(question, self.setup.load().settings.serve_stale)?;
+    /// What the cache has for a question, fresh or stale.
+    fn known(&self, question: &Question, setup: &Setup) -> Option<Outcome> {
+        let answer = self.cached(question, setup.settings.serve_stale)?;
+        if sentinel::objects(question, &answer, &setup.trust) {
+            return None;
+        }
         let is_fresh = self.environment.seconds() < answer.expires();
         Some(if is_fresh {
             Outcome::Fresh(answer)
@@ -230,55 +271,12 @@ impl<E: Environment> Resolver<E> {
         }
     }
 
-    /// Applies new settings. The cache stays, except for names that now belong to another
-    /// forward zone: what the old zone's servers said of them would hide the new ones' answers.
-    pub fn reconfigure(&self, settings: Settings) {
-        let old = self.setup.rcu(|old| Setup {
-            zones: Zones::new(&settings.forward, &old.zones),
-            settings: settings.clone(),
-            era: old.era + 1,
-        });
-        let new = self.setup.load_full();
-        self.pending().failures.flush(|_| true);
-        if !new.zones.has_same_names(&old.zones) {
-            self.cache.flush_where(|entry| {
-                let [before, after] = [&old, &new].map(|setup| {
-                    setup
-                        .zones
-                        .route(&entry.name(), entry.rtype())
-                        .map(|zone| &zone.name)
-                });
-                before != after
-            });
-        }
-    }
-
-    /// Forgets answers and failures, and counts the answers. Flushing a tree walks the whole cache.
-    pub fn flush(&self, scope: &Scope) -> usize {
-        self.setup.rcu(|old| Setup {
-            era: old.era + 1,
-            ..Setup::clone(old)
-        });
-        match scope {
-            Scope::Name(name) => {
-                self.pending().failures.flush(|failed| failed == name);
-                self.cache.flush_name(name)
-            }
-            Scope::Tree(top) => {
-                self.pending()
-                    .failures
-                    .flush(|failed| failed.is_within(top));
-                self.cache.flush_where(|entry| entry.name().is_within(top))
-            }
-        }
-    }
-
     /// Each server of each forward zone, in the order of the settings.
     pub fn upstreams(&self) -> Vec<Upstream> {
         let setup = self.setup.load();
         let zones = setup.settings.forward.iter();
         zones
-            .flat_map(|forward| setup.zones.upstreams(&forward.zone))
+            .flat_map(|forward| setup.routes.upstreams(&forward.zone))
             .collect()
     }
 
@@ -286,8 +284,13 @@ impl<E: Environment> Resolver<E> {
     pub fn stats(&self) -> Stats {
         self.counters.read()
     }
+}
 
-    fn pending(&self) -> MutexGuard<'_, Pending> {
-        self.pending.lock().unwrap_or_else(PoisonError::into_inner)
+/// What a client gets after a failure. Stale data bridges an outage, but does not hide that the
+/// zone's present data is bogus.
+fn stand_in(known: Option<Outcome>, failure: Failure) -> Outcome {
+    match (known, failure) {
+        (Some(Outcome::Stale(_)), Failure::Bogus(_)) | (None, _) => Outcome::Failed(failure),
+        (Some(known), _) => known,
     }
 }

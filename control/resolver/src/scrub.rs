@@ -3,38 +3,13 @@
 //! That is the chain of aliases from the question's name, as far as the server is the one to ask
 //! about each name, and the RRset or denial at its end.
 
-use std::sync::Arc;
-
 use domain::base::iana::OptRcode;
-use shrike_cache::{
-    Entry, Facts, Kind, Name, Question, Rank, Record, Rtype, Seconds, Section, Security, Source,
-    follows_aliases,
-};
-use smallvec::{SmallVec, smallvec};
+use shrike_cache::{Kind, Name, Question, Rank, Rtype, follows_aliases};
+use smallvec::smallvec;
 
+use crate::finding::{Finding, Findings};
 use crate::message::{Data, RRset, Reply};
-use crate::{Failure, Settings, limits};
-
-/// Where an RRSIG's data has the label count, and the signer's name.
-const RRSIG_LABELS: usize = 3;
-const RRSIG_SIGNER: usize = 18;
-
-/// What a reply says about one name.
-#[derive(Clone, Debug)]
-pub(crate) struct Finding {
-    pub(crate) name: Name,
-    pub(crate) rtype: Rtype,
-    pub(crate) kind: Kind,
-    pub(crate) rank: Rank,
-    /// The owner of the DNAME, if this is the CNAME that it made.
-    pub(crate) via: Option<Name>,
-    /// The RRset, unless this is a denial.
-    pub(crate) answer: Option<RRset>,
-    /// The SOA of a denial, and proofs.
-    pub(crate) authority: Vec<RRset>,
-}
-
-pub(crate) type Findings = SmallVec<[Finding; 1]>;
+use crate::{Failure, limits};
 
 /// The findings in order. If the last is an alias, its target has to be asked for separately.
 /// If it is a DNAME that was not asked for, the name overflowed.
@@ -94,19 +69,15 @@ pub(crate) fn scrub(
 }
 
 fn data(reply: &Reply, set: RRset, rank: Rank) -> Finding {
+    let authority =
+        wildcard_signer(&set).map_or_else(Vec::new, |zone| proofs(reply, &zone).collect());
     Finding {
-        name: set.owner.clone(),
-        rtype: set.rtype,
-        kind: Kind::Data,
-        rank,
-        via: None,
-        authority: wildcard_signer(&set)
-            .map_or_else(Vec::new, |zone| proofs(reply, &zone).collect()),
-        answer: Some(set),
+        authority,
+        ..Finding::data(set, rank)
     }
 }
 
-fn check_rcode(reply: &Reply) -> Result<(), Failure> {
+pub(crate) fn check_rcode(reply: &Reply) -> Result<(), Failure> {
     match reply.rcode {
         OptRcode::NOERROR | OptRcode::NXDOMAIN | OptRcode::YXDOMAIN => Ok(()),
         OptRcode::SERVFAIL => Err(Failure::UpstreamFailed(reply.info_code)),
@@ -116,8 +87,7 @@ fn check_rcode(reply: &Reply) -> Result<(), Failure> {
 }
 
 fn dname_above<'a>(reply: &'a Reply, name: &Name) -> Option<&'a RRset> {
-    let applies =
-        |set: &&RRset| set.owner != *name && name.is_within(&set.owner) && !set.data.is_empty();
+    let applies = |set: &&RRset| name.is_below(&set.owner) && !set.data.is_empty();
     reply
         .answer
         .iter()
@@ -202,35 +172,27 @@ fn denial(
         {
             return Err(Failure::UselessReply);
         }
-        None => Vec::new(),
+        None => proofs(reply, &Name::root()).collect(),
     };
-    Ok(Some(Finding {
-        name,
-        rtype,
-        kind: if nxdomain {
-            Kind::NxDomain
-        } else {
-            Kind::NoData
-        },
-        rank,
-        via: None,
-        answer: None,
-        authority,
-    }))
+    let kind = if nxdomain {
+        Kind::NxDomain
+    } else {
+        Kind::NoData
+    };
+    Ok(Some(Finding::denial(name, rtype, kind, rank, authority)))
 }
 
 /// The zone that signed `set`, if the signature shows that a wildcard made it. A client that
 /// validates then needs the proof that the name itself does not exist (RFC 4035 section 3.1.3.3).
 fn wildcard_signer(set: &RRset) -> Option<Name> {
-    let labels = set.owner.suffixes().count() - 1;
     let signature = set
-        .signatures
-        .iter()
-        .find(|data| usize::from(data[RRSIG_LABELS]) < labels)?;
-    Name::from_wire(&signature[RRSIG_SIGNER..])
+        .rrsigs()
+        .find(|signature| signature.wildcard_parent(&set.owner).is_some())?;
+    Some(signature.signer)
 }
 
-fn proofs<'a>(reply: &'a Reply, zone: &'a Name) -> impl Iterator<Item = RRset> + 'a {
+/// The NSEC and NSEC3 sets within `zone`.
+pub(crate) fn proofs<'a>(reply: &'a Reply, zone: &'a Name) -> impl Iterator<Item = RRset> + 'a {
     let is_proof =
         |set: &&RRset| matches!(set.rtype, Rtype::NSEC | Rtype::NSEC3) && !set.data.is_empty();
     let in_zone = |set: &&RRset| set.owner.is_within(zone);
@@ -241,65 +203,4 @@ fn proofs<'a>(reply: &'a Reply, zone: &'a Name) -> impl Iterator<Item = RRset> +
         .filter(in_zone)
         .take(limits::PROOFS)
         .cloned()
-}
-
-impl Finding {
-    /// The entry to store, received at `now`.
-    pub(crate) fn to_entry(
-        &self,
-        source: Source,
-        cd_only: bool,
-        settings: &Settings,
-        now: Seconds,
-    ) -> Arc<Entry> {
-        let facts = Facts {
-            name: &self.name,
-            rtype: self.rtype,
-            kind: self.kind,
-            via: self.via.as_ref(),
-            rank: self.rank,
-            security: Security::Indeterminate,
-            cd_only,
-            source,
-            received: now,
-            ttl: self
-                .ttl()
-                .map_or(0, |ttl| ttl.max(settings.min_ttl).min(settings.max_ttl)),
-        };
-        let answer = self
-            .answer
-            .iter()
-            .flat_map(|set| records(set, Section::Answer));
-        let authority = self
-            .authority
-            .iter()
-            .flat_map(|set| records(set, Section::Authority));
-        Arc::new(Entry::new(facts, answer.chain(authority)))
-    }
-
-    /// `None` for a denial without an SOA, which must not be cached (RFC 2308 section 5).
-    fn ttl(&self) -> Option<Seconds> {
-        let lowest = self
-            .answer
-            .iter()
-            .chain(&self.authority)
-            .map(|set| set.ttl)
-            .min()?;
-        if self.kind == Kind::Data {
-            return Some(lowest);
-        }
-        let minimum = Seconds::from_be_bytes(*self.authority.first()?.data.first()?.last_chunk()?);
-        Some(lowest.min(minimum).min(limits::DENIAL_TTL))
-    }
-}
-
-fn records(set: &RRset, section: Section) -> impl Iterator<Item = Record<'_>> {
-    let data = set.data.iter().map(|data| (set.rtype, data));
-    let signatures = set.signatures.iter().map(|data| (Rtype::RRSIG, data));
-    data.chain(signatures).map(move |(rtype, data)| Record {
-        section,
-        owner: set.owner.as_wire(),
-        rtype,
-        data,
-    })
 }

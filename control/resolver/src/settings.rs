@@ -4,11 +4,20 @@ use std::net::SocketAddr;
 
 use shrike_cache::{Name, Seconds};
 
+use crate::RootHints;
+use crate::dnssec::TrustAnchor;
+
 /// The resolver's part of the configuration. All of it can change while it runs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// Where queries go.
+    /// Where queries go. Names under no forward zone are resolved from the root.
     pub forward: Vec<ForwardZone>,
+    /// How they are.
+    pub recursion: Recursion,
+    /// What is validated.
+    pub dnssec: Dnssec,
+    /// Answer special-use names and private reverse zones locally.
+    pub special_use: bool,
     /// Shorter TTLs are raised to this.
     pub min_ttl: Seconds,
     /// Longer TTLs are cut to this.
@@ -17,6 +26,64 @@ pub struct Settings {
     pub serve_stale: Seconds,
     /// Refresh what is in use before it expires.
     pub prefetch: bool,
+}
+
+/// How names are resolved from the root.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Recursion {
+    /// Where to start.
+    pub root_hints: RootHints,
+    /// Tell each server no more of a name than it needs (RFC 9156).
+    pub qname_minimisation: bool,
+    /// Follow a delegation to a loopback address.
+    pub allow_loopback_servers: bool,
+    /// Ask servers over IPv4.
+    pub ipv4: bool,
+    /// Ask servers over IPv6.
+    pub ipv6: bool,
+    /// Prime the root's NS set, and fetch each zone's own after a referral.
+    pub upgrades: bool,
+}
+
+/// What is validated.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Dnssec {
+    /// Names under none of these are not validated.
+    pub anchors: Vec<TrustAnchor>,
+    /// Nor are names under these, down to the next anchor (RFC 7646).
+    pub negative_anchors: Vec<Name>,
+}
+
+impl Settings {
+    pub(crate) fn ttl_range(&self) -> (Seconds, Seconds) {
+        (self.min_ttl, self.max_ttl)
+    }
+}
+
+impl Default for Settings {
+    /// A validating resolver for the public internet.
+    fn default() -> Self {
+        Self {
+            forward: Vec::new(),
+            recursion: Recursion {
+                root_hints: RootHints::built_in(),
+                qname_minimisation: true,
+                allow_loopback_servers: false,
+                ipv4: true,
+                ipv6: true,
+                upgrades: true,
+            },
+            dnssec: Dnssec {
+                anchors: TrustAnchor::root(),
+                negative_anchors: Vec::new(),
+            },
+            special_use: true,
+            min_ttl: 0,
+            max_ttl: 86_400,
+            serve_stale: 86_400,
+            prefetch: true,
+        }
+    }
 }
 
 /// The servers that answer for a name and all below it.

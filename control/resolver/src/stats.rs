@@ -17,6 +17,8 @@ pub struct Stats {
     pub merged: u64,
     /// Refreshes started before expiry.
     pub prefetches: u64,
+    /// Answers made from cached proofs, without asking (RFC 8198).
+    pub synthesised: u64,
     /// Client queries answered with expired data.
     pub stale_answers: u64,
     /// Client queries that failed, by [`Failure::name`].
@@ -42,6 +44,7 @@ pub(crate) struct Counters {
     pub(crate) upstream_timeouts: Counter,
     pub(crate) merged: Counter,
     pub(crate) prefetches: Counter,
+    pub(crate) synthesised: Counter,
     pub(crate) stale_answers: Counter,
     failures: Mutex<BTreeMap<&'static str, u64>>,
 }
@@ -58,6 +61,7 @@ impl Counters {
             upstream_timeouts: self.upstream_timeouts.get(),
             merged: self.merged.get(),
             prefetches: self.prefetches.get(),
+            synthesised: self.synthesised.get(),
             stale_answers: self.stale_answers.get(),
             failures: self
                 .failures

@@ -73,7 +73,7 @@ impl Cache {
         checking_disabled: bool,
         now: Seconds,
     ) -> Option<Arc<Entry>> {
-        let entry = self.store.at(name, |entries| {
+        let entry = self.store.at(name.as_wire(), |entries| {
             entries
                 .filter(|entry| {
                     entry.rank().can_answer() && (checking_disabled || !entry.is_cd_only())
@@ -91,6 +91,22 @@ impl Cache {
                     (is_stale, entry.is_cd_only(), order, entry.rtype())
                 })
                 .map(|(entry, _)| Arc::clone(entry))
+        })?;
+        entry.touch();
+        Some(entry)
+    }
+
+    /// The fresh entry of the highest rank among those at the wire-form `name` that `suits` takes.
+    /// Unlike [`Cache::find`], this sees data that may only steer resolution.
+    pub fn best(
+        &self,
+        name: &[u8],
+        now: Seconds,
+        suits: impl Fn(&Entry) -> bool,
+    ) -> Option<Arc<Entry>> {
+        let entry = self.store.at(name, |entries| {
+            let suitable = entries.filter(|entry| entry.is_fresh(now) && suits(entry));
+            suitable.max_by_key(|entry| entry.rank()).cloned()
         })?;
         entry.touch();
         Some(entry)
@@ -142,7 +158,8 @@ impl Cache {
 
     /// Every entry at `name`, whatever its rank or age.
     pub fn entries_at(&self, name: &Name) -> Vec<Arc<Entry>> {
-        self.store.at(name, |entries| entries.cloned().collect())
+        self.store
+            .at(name.as_wire(), |entries| entries.cloned().collect())
     }
 
     /// Every entry, a bucket at a time, so that writers go on meanwhile.

@@ -24,8 +24,8 @@ pub struct Entry {
     security: Security,
     cd_only: bool,
     source: Source,
+    received: Seconds,
     expires: Seconds,
-    refresh_at: Seconds,
     /// Recent uses, as far as they did not go through the answer table.
     heat: AtomicU8,
     pub(crate) dependents: Dependents,
@@ -40,7 +40,7 @@ pub struct Facts<'a> {
     pub rtype: Rtype,
     /// Data or denial.
     pub kind: Kind,
-    /// For a CNAME that a DNAME made, the ancestor that owns the DNAME.
+    /// For a CNAME that a DNAME made, the ancestor that owns the DNAME. For a proof, its zone.
     pub via: Option<&'a Name>,
     /// How far it is trusted.
     pub rank: Rank,
@@ -65,6 +65,20 @@ pub enum Kind {
     NoData,
     /// The name does not exist.
     NxDomain,
+    /// The parent's NS set and glue for this zone. It stands beside the zone's own NS set, which
+    /// is used only as long as this lives.
+    Referral,
+    /// A validated NSEC, NSEC3, SOA or wildcard RRset, from which answers for other names are
+    /// made (RFC 8198).
+    Proof,
+}
+
+impl Kind {
+    /// Whether such entries say what a query for their name gets. The others neither answer
+    /// queries nor compete with those that do.
+    pub fn is_answer(self) -> bool {
+        !matches!(self, Self::Referral | Self::Proof)
+    }
 }
 
 /// Where an entry came from.
@@ -72,6 +86,10 @@ pub enum Kind {
 pub enum Source {
     /// A server that queries are forwarded to: its address and port.
     Forwarder(IpAddr, u16),
+    /// An authoritative server, met while iterating.
+    Authority(IpAddr),
+    /// The root hints file.
+    Hints,
     /// Shrike itself.
     BuiltIn,
 }
@@ -89,13 +107,15 @@ pub struct Record<'a> {
     pub data: &'a [u8],
 }
 
-/// The sections of a minimal reply.
+/// The sections of a reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Section {
     /// The RRset and its signatures.
     Answer,
     /// The SOA of a denial, and the proofs of a denial or wildcard.
     Authority,
+    /// The glue of a referral.
+    Additional,
 }
 
 impl Entry {
@@ -115,7 +135,6 @@ impl Entry {
             packed.extend_from_slice(&(record.data.len() as u16).to_be_bytes());
             packed.extend_from_slice(record.data);
         }
-        let expires = facts.received.saturating_add(facts.ttl);
         Self {
             packed: packed.as_slice().into(),
             name_len: name.len() as u8,
@@ -126,8 +145,8 @@ impl Entry {
             security: facts.security,
             cd_only: facts.cd_only || facts.security == Security::Bogus,
             source: facts.source,
-            expires,
-            refresh_at: expires - refresh_window(facts.ttl),
+            received: facts.received,
+            expires: facts.received.saturating_add(facts.ttl),
             heat: AtomicU8::new(0),
             dependents: Dependents::default(),
         }
@@ -138,7 +157,8 @@ impl Entry {
         Name::from_stored(self.wire_name())
     }
 
-    /// The owner of the DNAME that made this CNAME. The CNAME holds only as long as that does.
+    /// The owner of the DNAME that made this CNAME, which holds only as long as that does. For a
+    /// proof, its zone.
     pub fn via(&self) -> Option<Name> {
         let start = usize::from(self.name_len.checked_sub(self.via_len)?);
         Name::from_wire(&self.wire_name()[start..])
@@ -159,7 +179,8 @@ impl Entry {
         self.kind == Kind::NxDomain && self.rtype != Rtype::DS
     }
 
-    pub(crate) fn wire_name(&self) -> &[u8] {
+    /// The wire form of [`Entry::name`].
+    pub fn wire_name(&self) -> &[u8] {
         &self.packed[..usize::from(self.name_len)]
     }
 
@@ -193,6 +214,11 @@ impl Entry {
         self.source
     }
 
+    /// When it arrived.
+    pub fn received(&self) -> Seconds {
+        self.received
+    }
+
     /// The first second in which it is no longer fresh.
     pub fn expires(&self) -> Seconds {
         self.expires
@@ -205,7 +231,7 @@ impl Entry {
 
     /// From this second on, a use of the entry should refresh it.
     pub fn refresh_at(&self) -> Seconds {
-        self.refresh_at
+        self.expires - refresh_window(self.expires - self.received)
     }
 
     /// Every record, signatures and proofs included.
@@ -218,7 +244,8 @@ impl Entry {
             let (data, tail) = tail.split_at(usize::from(u16::from_be_bytes([l0, l1])));
             rest = tail;
             Some(Record {
-                section: [Section::Answer, Section::Authority][usize::from(section)],
+                section: [Section::Answer, Section::Authority, Section::Additional]
+                    [usize::from(section)],
                 owner: if owner.is_empty() { name } else { owner },
                 rtype: Rtype::from_int(u16::from_be_bytes([t0, t1])),
                 data,
@@ -246,7 +273,9 @@ impl Entry {
     pub fn relevance(&self, rtype: Rtype) -> Option<u8> {
         match self.kind {
             _ if self.denies_name() => Some(3),
-            Kind::Data if rtype == Rtype::ANY => Some(0),
+            Kind::Referral | Kind::Proof => None,
+            // Signatures on their own cannot be validated.
+            Kind::Data if rtype == Rtype::ANY => (self.rtype != Rtype::RRSIG).then_some(0),
             _ if self.rtype == rtype => Some(1),
             _ => (self.is_alias() && follows_aliases(rtype)).then_some(2),
         }
@@ -316,6 +345,8 @@ impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::Forwarder(ip, port) => write!(f, "forwarder {}", SocketAddr::new(ip, port)),
+            Self::Authority(ip) => write!(f, "authority {ip}"),
+            Self::Hints => f.write_str("root hints"),
             Self::BuiltIn => f.write_str("built in"),
         }
     }

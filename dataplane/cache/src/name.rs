@@ -82,15 +82,55 @@ impl Name {
         suffixes(&self.0)
     }
 
+    /// This name and each ancestor, ending with the root.
+    pub fn ancestors(&self) -> impl Iterator<Item = Name> {
+        self.suffixes().map(Self::from_stored)
+    }
+
+    /// The number of labels, without the root's.
+    pub fn labels(&self) -> usize {
+        self.suffixes().count() - 1
+    }
+
+    /// The leftmost label, which is empty for the root.
+    pub fn first_label(&self) -> &[u8] {
+        &self.0[1..=usize::from(self.0[0])]
+    }
+
+    /// The name above, or the root itself.
+    pub fn parent(&self) -> Name {
+        Self::from_stored(self.suffixes().nth(1).unwrap_or(&self.0))
+    }
+
+    /// The ancestor with this many labels, or this name if it has no more.
+    pub fn ancestor(&self, labels: usize) -> Name {
+        let suffix = self.suffixes().nth(self.labels().saturating_sub(labels));
+        Self::from_stored(suffix.unwrap_or(&self.0))
+    }
+
+    /// `label` in front of this name. `None` if that is not a valid name.
+    pub fn child(&self, label: &[u8]) -> Option<Name> {
+        let mut bytes = SmallVec::<[u8; 64]>::new();
+        bytes.push(u8::try_from(label.len()).ok().filter(|&len| len > 0)?);
+        bytes.extend_from_slice(label);
+        bytes.extend_from_slice(&self.0);
+        Self::from_wire(&bytes)
+    }
+
     /// Whether this name is `zone` or lies below it.
     pub fn is_within(&self, zone: &Name) -> bool {
         self.suffixes().any(|suffix| suffix == zone.as_wire())
     }
 
+    /// Whether this name lies strictly below `zone`.
+    pub fn is_below(&self, zone: &Name) -> bool {
+        self.0.len() > zone.0.len() && self.is_within(zone)
+    }
+
     /// This name with its ancestor `old` replaced by `new`, as DNAME does (RFC 6672 section 2.2).
     /// `None` if `old` is not above it or the result is too long.
     pub fn rebase(&self, old: &Name, new: &Name) -> Option<Name> {
-        if self == old || !self.is_within(old) {
+        if !self.is_below(old) {
             return None;
         }
         let mut bytes = SmallVec::from_slice(&self.0[..self.0.len() - old.0.len()]);
@@ -193,6 +233,19 @@ mod tests {
         assert_eq!(Name::measure(&wire), Some(255));
         wire.splice(..2, [2, b'a', b'a']);
         assert_eq!(Name::measure(&wire), None);
+    }
+
+    #[test]
+    fn a_name_knows_its_relatives() {
+        let www = name("www.example.org");
+        assert_eq!((www.labels(), www.first_label()), (3, &b"www"[..]));
+        assert_eq!(
+            (www.ancestor(1), www.ancestor(4)),
+            (name("org"), www.clone())
+        );
+        assert_eq!(www.parent().child(b"WWW"), Some(www.clone()));
+        assert_eq!((www.child(b""), www.child(&[b'a'; 64])), (None, None));
+        assert_eq!(Name::root().parent(), Name::root());
     }
 
     #[test]

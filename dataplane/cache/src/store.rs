@@ -12,7 +12,7 @@ use crossbeam_epoch::{self as epoch, Atomic, Guard, Owned, Shared};
 use domain::base::iana::Rtype;
 use smallvec::SmallVec;
 
-use crate::{Entry, Name, Seconds, Table, follows_aliases};
+use crate::{Entry, Seconds, Table, follows_aliases};
 
 /// Budget per bucket. A store full of small entries has about four in each.
 const BYTES_PER_BUCKET: usize = 768;
@@ -58,16 +58,12 @@ impl Store {
     /// Shows `read` the entries at `name`.
     pub(crate) fn at<T>(
         &self,
-        name: &Name,
+        name: &[u8],
         read: impl FnOnce(&mut dyn Iterator<Item = &Arc<Entry>>) -> T,
     ) -> T {
         let guard = epoch::pin();
-        let (_, entries) = self.load(self.index(name.as_wire()), &guard);
-        read(
-            &mut entries
-                .iter()
-                .filter(|entry| entry.wire_name() == name.as_wire()),
-        )
+        let (_, entries) = self.load(self.index(name), &guard);
+        read(&mut entries.iter().filter(|entry| entry.wire_name() == name))
     }
 
     /// Applies the rank rule. An entry with no TTL left displaces what it contradicts, and is
@@ -79,8 +75,12 @@ impl Store {
         now: Seconds,
         table: &Table,
     ) -> Result<(), Outranked> {
-        let displaces =
-            |old: &Entry| contradicts(new, asked, old) && (old.is_cd_only() || !new.is_cd_only());
+        // What is kept apart for CD displaces only its like, and gives way to any real answer.
+        let displaces = |old: &Entry| {
+            contradicts(new, asked, old)
+                && (old.is_cd_only() == new.is_cd_only()
+                    || old.is_cd_only() && new.rank().can_answer())
+        };
         let outranks = |old: &Entry| {
             old.is_cd_only() == new.is_cd_only() && old.is_fresh(now) && old.rank() > new.rank()
         };
@@ -248,6 +248,9 @@ fn is_expendable(entry: &Entry, now: Seconds, table: &Table) -> bool {
 fn contradicts(new: &Entry, asked: Rtype, old: &Entry) -> bool {
     if old.wire_name() != new.wire_name() {
         return false;
+    }
+    if !(new.kind().is_answer() && old.kind().is_answer()) {
+        return old.is_same_rrset(new) && old.via() == new.via();
     }
     let nxdomain = new.denies_name();
     // DS comes from the parent, which cannot see what stands at the child's apex.

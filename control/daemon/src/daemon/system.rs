@@ -2,10 +2,10 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use shrike_cache::{Seconds, clock};
-use shrike_resolver::{Clock, Network, Protocol};
+use shrike_resolver::{Clock, Environment, Network, Protocol};
 use shrike_transport::{tcp, udp};
 use tokio::time::Instant;
 
@@ -30,10 +30,16 @@ impl Clock for System {
         clock::now()
     }
 
+    fn unix_time(&self) -> u64 {
+        UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
+    }
+
     fn sleep_until(&self, deadline: Duration) -> impl Future<Output = ()> + Send {
         tokio::time::sleep_until(self.started + deadline)
     }
 }
+
+impl Environment for System {}
 
 impl Network for System {
     async fn exchange<T: Send>(

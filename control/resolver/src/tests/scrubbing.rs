@@ -5,6 +5,8 @@ use proptest::prelude::*;
 use shrike_cache::{Question, Rtype, Source};
 
 use super::world::{Asked, CLIENT, Response, SOA, World, question, settings};
+use crate::ask::Role;
+use crate::finding::Origin;
 use crate::message::Reply;
 use crate::{Failure, Outcome, limits, scrub};
 
@@ -326,7 +328,7 @@ fn rich_reply(question: &Question) -> Vec<u8> {
         server: 1,
         protocol: crate::Protocol::Udp,
         at: std::time::Duration::ZERO,
-        message: domain::base::Message::from_octets(crate::message::query(question, true).to_vec())
+        message: domain::base::Message::from_octets(crate::message::query(question, Role::Forwarder, true).to_vec())
             .unwrap(),
     };
     let signature =
@@ -358,17 +360,17 @@ proptest! {
         for (at, byte) in damage {
             *at.get_mut(&mut bytes) = byte;
         }
-        let findings = Reply::parse(&bytes, &question).and_then(|reply| scrub::scrub(&reply, &question, |_, _| true).ok());
+        let findings = Reply::parse(&bytes, &question, Role::Forwarder).and_then(|reply| scrub::scrub(&reply, &question, |_, _| true).ok());
         let mut answer = shrike_cache::Answer::default();
         for finding in findings.iter().flatten() {
-            answer.push(finding.to_entry(Source::BuiltIn, false, &settings(&[]), 0));
+            answer.push(finding.to_entry(Origin { source: Source::BuiltIn, as_of: 0 }, false, (0, 86_400), 0));
         }
         let rendered = shrike_cache::Rendered::new(&answer, &question.name, true, 0, 0);
         let body = rendered.body();
-        let mut message = crate::message::query(&question, false).to_vec();
+        let mut message = crate::message::query(&question, Role::Forwarder, false).to_vec();
         message[2] |= 0x80;
         message[6..10].copy_from_slice([body.answers, body.authorities].map(u16::to_be_bytes).as_flattened());
         message.extend(body.records.unwrap());
-        prop_assert!(Reply::parse(&message, &question).is_some());
+        prop_assert!(Reply::parse(&message, &question, Role::Forwarder).is_some());
     }
 }

@@ -12,7 +12,10 @@ use shrike_cache::{Cache, Name, Question, Rtype, Seconds, rdata};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::{Clock, Failure, ForwardZone, Network, Outcome, Protocol, Resolver, Settings};
+use crate::{
+    Clock, Dnssec, Environment, Failure, ForwardZone, Network, Outcome, Protocol, Resolver,
+    Settings,
+};
 
 pub const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 0, 0, 1));
 pub const SOA: &str = "test. 900 IN SOA ns.test. admin.test. 1 2 3 4 60";
@@ -114,10 +117,16 @@ impl Clock for Simulation {
         self.now().as_secs() as Seconds
     }
 
+    fn unix_time(&self) -> u64 {
+        1_800_000_000 + self.now().as_secs()
+    }
+
     async fn sleep_until(&self, deadline: Duration) {
         sleep_until(self.started + deadline).await;
     }
 }
+
+impl Environment for Simulation {}
 
 impl Network for Simulation {
     async fn exchange<T: Send>(
@@ -163,10 +172,9 @@ pub fn settings(zones: &[(&str, &[u8])]) -> Settings {
     };
     Settings {
         forward: zones.iter().map(zone).collect(),
-        min_ttl: 0,
-        max_ttl: 86_400,
-        serve_stale: 86_400,
-        prefetch: true,
+        dnssec: Dnssec::default(),
+        special_use: false,
+        ..Settings::default()
     }
 }
 

@@ -1,26 +1,38 @@
 //! What is known of each server, and the order of asking that follows from it.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use shrike_cache::Name;
-use smallvec::SmallVec;
 
-use super::{ServerState, Upstream};
-use crate::limits::{FIRST_PATIENCE, PATIENCE, PROBE_INTERVAL};
+use super::Servers;
+use crate::limits::{
+    FIRST_PATIENCE, PATIENCE, PROBE_INTERVAL, REMEASURE_INTERVAL, SILENCES_TO_SPARE,
+};
 use crate::stats::Counter;
+use crate::work::lock;
+use crate::{ServerState, Upstream};
 
 /// One query can fail three times for its name's sake, and that is no news.
 const FAILURES_TO_LOG: u32 = 4;
 
 pub(crate) struct Server {
     pub(crate) address: SocketAddr,
+    pub(crate) role: Role,
     health: Mutex<Health>,
     pub(super) queries: Counter,
     replies: Counter,
     timeouts: Counter,
-    pub(super) errors: Counter,
+    pub(crate) errors: Counter,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// The operator named it, and it recurses for us.
+    Forwarder,
+    /// A delegation named it.
+    Authority,
 }
 
 #[derive(Default)]
@@ -29,21 +41,27 @@ struct Health {
     rtt: Option<(Duration, Duration)>,
     /// Failures since the last answer.
     failures: u32,
+    /// Time-outs since the last reply.
+    silences: u32,
     last_answer: Option<Duration>,
+    /// For a forwarder.
     next_probe: Duration,
+    /// For an authority.
+    measure_at: Duration,
+    spared_until: Duration,
 }
 
 /// Whom one query asks.
-pub(super) struct Plan<'a> {
-    pub(super) order: SmallVec<[&'a Arc<Server>; 4]>,
+pub(crate) struct Plan<'a> {
+    pub(crate) order: Servers,
     /// A server that gets a copy in the background, so that no client waits to learn whether it
     /// has recovered or become faster.
-    pub(super) probe: Option<&'a Arc<Server>>,
+    pub(crate) probe: Option<&'a Arc<Server>>,
 }
 
-/// Puts working servers first, fastest first. A new server leads one query, which measures it.
-pub(super) fn plan(servers: &[Arc<Server>], now: Duration) -> Plan<'_> {
-    let mut order: SmallVec<[_; 4]> = servers.iter().collect();
+/// Puts working forwarders first, fastest first. A new server leads one query, which measures it.
+pub(crate) fn plan(servers: &[Arc<Server>], now: Duration) -> Plan<'_> {
+    let mut order: Servers = servers.iter().cloned().collect();
     if order.len() < 2 {
         return Plan { order, probe: None };
     }
@@ -57,7 +75,7 @@ pub(super) fn plan(servers: &[Arc<Server>], now: Duration) -> Plan<'_> {
         )
     });
     order[0].health().postpone_probe(now);
-    let probe = order[1..].iter().copied().find(|server| {
+    let probe = servers.iter().find(|server| {
         let mut health = server.health();
         let due = health.state() != ServerState::Untried && health.next_probe <= now;
         if due {
@@ -69,15 +87,49 @@ pub(super) fn plan(servers: &[Arc<Server>], now: Duration) -> Plan<'_> {
 }
 
 impl Server {
-    pub(super) fn new(address: SocketAddr) -> Self {
+    pub(crate) fn new(address: SocketAddr, role: Role) -> Self {
         Self {
             address,
+            role,
             health: Mutex::default(),
             queries: Counter::default(),
             replies: Counter::default(),
             timeouts: Counter::default(),
             errors: Counter::default(),
         }
+    }
+
+    /// Orders authorities: those that work by their latency, then the untried, then the failing.
+    pub(crate) fn standing(&self) -> (u32, Duration) {
+        let health = self.health();
+        (
+            health.failures,
+            health.rtt.map_or(Duration::MAX, |(rtt, _)| rtt),
+        )
+    }
+
+    /// Whether this authority should lead the next query, which measures it. It says so once.
+    pub(crate) fn claim_measurement(&self, now: Duration) -> bool {
+        let mut health = self.health();
+        let is_due = health.measure_at <= now;
+        if is_due {
+            health.measure_at = now + REMEASURE_INTERVAL * (1 + health.failures.min(9));
+        }
+        is_due
+    }
+
+    /// Whether this authority has been silent for so long that it gets just one query a second
+    /// (RFC 9520 section 3.2), and has had it.
+    pub(crate) fn is_spared(&self, now: Duration) -> bool {
+        let mut health = self.health();
+        if health.silences < SILENCES_TO_SPARE {
+            return false;
+        }
+        let is_spared = now < health.spared_until;
+        if !is_spared {
+            health.spared_until = now + PROBE_INTERVAL.0;
+        }
+        is_spared
     }
 
     /// How long to wait for this server before asking the next one too.
@@ -92,6 +144,7 @@ impl Server {
     pub(super) fn replied(&self, sample: Duration) {
         self.replies.bump();
         let mut health = self.health();
+        health.silences = 0;
         health.rtt = Some(match health.rtt {
             None => (sample, sample / 2),
             Some((rtt, variation)) => (
@@ -102,35 +155,38 @@ impl Server {
     }
 
     /// Notes a reply that was of use.
-    pub(super) fn answered(&self, now: Duration) {
+    pub(crate) fn answered(&self, now: Duration) {
         let mut health = self.health();
-        if std::mem::take(&mut health.failures) >= FAILURES_TO_LOG {
+        if std::mem::take(&mut health.failures) >= FAILURES_TO_LOG && self.role == Role::Forwarder {
             tracing::info!("upstream {} answers again", self.address);
         }
         health.last_answer = Some(now);
         health.postpone_probe(now);
     }
 
-    pub(super) fn timed_out(&self, sent: Duration, now: Duration) {
+    pub(crate) fn timed_out(&self, sent: Duration, now: Duration) {
         self.timeouts.bump();
+        let mut health = self.health();
+        health.silences = health.silences.saturating_add(1);
+        drop(health);
         self.failed(sent, now, "no reply");
     }
 
     /// Holds a failed query against the server, unless it has answered another since that was
     /// `sent`. Then the trouble is with the name.
-    pub(super) fn failed(&self, sent: Duration, now: Duration, reason: &str) {
+    pub(crate) fn failed(&self, sent: Duration, now: Duration, reason: &str) {
         let mut health = self.health();
         if health.last_answer.is_some_and(|answer| answer > sent) {
             return;
         }
         health.failures = health.failures.saturating_add(1);
         health.postpone_probe(now);
-        if health.failures == FAILURES_TO_LOG {
+        if health.failures == FAILURES_TO_LOG && self.role == Role::Forwarder {
             tracing::warn!("upstream {} is down: {reason}", self.address);
         }
     }
 
-    pub(super) fn report(&self, zone: &Name) -> Upstream {
+    pub(crate) fn report(&self, zone: &Name) -> Upstream {
         let health = self.health();
         Upstream {
             zone: zone.clone(),
@@ -145,7 +201,7 @@ impl Server {
     }
 
     fn health(&self) -> MutexGuard<'_, Health> {
-        self.health.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.health)
     }
 }
 

@@ -1,0 +1,223 @@
+//! Asks servers one question until one of them answers.
+//!
+//! A server that is slow to reply is not abandoned. The next is asked beside it, and the first
+//! usable reply wins. When all have been asked, further ones are looked up meanwhile.
+
+mod schedule;
+mod server;
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use domain::base::iana::OptRcode;
+use futures_util::future::{Either, select};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use shrike_cache::Question;
+use smallvec::SmallVec;
+
+use crate::iterate::Unresolved;
+use crate::limits::RESEND_GAP;
+use crate::message::{self, Reply};
+use crate::trace::{Event, Step};
+use crate::work::Work;
+use crate::{Environment, Failure, Protocol};
+use schedule::Schedule;
+pub(crate) use server::{Role, Server, plan};
+
+pub(crate) type Servers = SmallVec<[Arc<Server>; 4]>;
+
+/// Whom a question may go to, best first.
+pub(crate) struct Candidates<'a> {
+    pub(crate) known: Servers,
+    pub(crate) unresolved: Vec<Unresolved>,
+    /// Servers whose answer to it was bogus.
+    pub(crate) avoid: &'a [SocketAddr],
+}
+
+enum Progress {
+    Replied(usize, Arc<Server>, Result<Reply, Failure>),
+    LookedUp(Result<Servers, Failure>),
+}
+
+/// The look-ups of further servers' addresses.
+struct Lookups<'a> {
+    left: &'a [Unresolved],
+    running: usize,
+    last_start: Duration,
+}
+
+impl<E: Environment> Work<'_, E> {
+    /// What `judge` makes of the first reply that it takes, and whose that was.
+    pub(crate) async fn ask<T>(
+        &self,
+        candidates: Candidates<'_>,
+        question: &Question,
+        judge: impl Fn(&Server, Reply) -> Result<T, Failure>,
+    ) -> Result<(T, SocketAddr), Failure> {
+        let add = |schedule: &mut Schedule, servers: Servers| {
+            let wanted = servers
+                .into_iter()
+                .filter(|server| !candidates.avoid.contains(&server.address));
+            wanted.for_each(|server| schedule.add(server));
+        };
+        let mut schedule = Schedule::new(self.now());
+        add(&mut schedule, candidates.known);
+        let mut lookups = Lookups {
+            left: &candidates.unresolved,
+            running: 0,
+            last_start: self.now(),
+        };
+        let mut running = FuturesUnordered::new();
+        loop {
+            let ((turn, due), lookup_due, now) =
+                (schedule.next(), lookups.due(&schedule), self.now());
+            if now >= self.budget.deadline() {
+                return Err(Failure::TimeLimit);
+            }
+            if (now >= due || lookup_due.is_some_and(|due| now >= due))
+                && schedule.note_silence(now)
+            {
+                self.resolver.counters.upstream_timeouts.bump();
+                self.note(|| Step::new(Event::Timeout, question, "no reply so far"));
+            }
+            if let Some(name) = lookups.start(lookup_due, now) {
+                running.push(self.look_up(name).map(Progress::LookedUp).right_future());
+                continue;
+            }
+            match turn {
+                _ if now < due => {}
+                Some(turn) => {
+                    let (server, protocol) = schedule.send(turn, now);
+                    let attempt = async move {
+                        let reply = self.attempt(&server, question, protocol).await;
+                        Progress::Replied(turn, server, reply)
+                    };
+                    running.push(attempt.left_future());
+                    continue;
+                }
+                None if lookups.running == 0 && lookup_due.is_none() => {
+                    return Err(schedule.failure);
+                }
+                None => {}
+            }
+            let wake = [Some(due).filter(|&due| now < due), lookup_due]
+                .into_iter()
+                .flatten();
+            let timer = pin!(
+                self.resolver
+                    .environment
+                    .sleep_until(wake.fold(self.budget.deadline(), Duration::min))
+            );
+            match select(running.next(), timer).await {
+                Either::Left((Some(Progress::Replied(turn, server, reply)), _)) => {
+                    match reply.and_then(|reply| judge(&server, reply)) {
+                        Ok(verdict) => return Ok((verdict, schedule.succeed(turn, self.now()))),
+                        Err(failure @ Failure::QueryLimit) => return Err(failure),
+                        Err(failure) => {
+                            self.note(|| {
+                                Step::new(Event::Rejected, question, failure.text())
+                                    .from(server.address)
+                            });
+                            schedule.reject(turn, failure, self.now());
+                        }
+                    }
+                }
+                Either::Left((Some(Progress::LookedUp(found)), _)) => {
+                    let found = lookups.finish(found, &mut schedule);
+                    add(&mut schedule, found);
+                }
+                Either::Left((None, timer)) => timer.await,
+                Either::Right(_) => {}
+            }
+        }
+    }
+
+    /// Gets one whole reply from one server.
+    pub(crate) async fn attempt(
+        &self,
+        server: &Server,
+        question: &Question,
+        mut protocol: Protocol,
+    ) -> Result<Reply, Failure> {
+        let mut edns = true;
+        loop {
+            self.budget.spend_query()?;
+            self.resolver.counters.upstream_queries.bump();
+            server.queries.bump();
+            self.note(|| {
+                Step::new(
+                    Event::Query,
+                    question,
+                    if edns { "" } else { "without EDNS" },
+                )
+                .from(server.address)
+                .over(protocol)
+            });
+            let (query, sent) = (message::query(question, server.role, edns), self.now());
+            let accept = |bytes: &[u8]| Reply::parse(bytes, question, server.role);
+            let reply = self
+                .resolver
+                .environment
+                .exchange(server.address, protocol, &query, accept)
+                .await;
+            let reply = reply.map_err(|error| {
+                tracing::debug!("{protocol:?} to {}: {error}", server.address);
+                Failure::Unreachable
+            })?;
+            server.replied(self.now() - sent);
+            self.note(|| {
+                Step::new(Event::Reply, question, reply.summary())
+                    .from(server.address)
+                    .over(protocol)
+            });
+            // RFC 6891 section 7: this is how a server without EDNS replies.
+            let lacks_edns = !reply.has_edns
+                && (reply.rcode == OptRcode::FORMERR
+                    || reply.rcode == OptRcode::NOTIMP && server.role == Role::Authority);
+            match (reply.header.tc(), protocol) {
+                (true, Protocol::Udp) => protocol = Protocol::Tcp,
+                (true, Protocol::Tcp) => return Err(Failure::UselessReply),
+                _ if edns && lacks_edns => edns = false,
+                _ => return Ok(reply),
+            }
+        }
+    }
+}
+
+impl<'a> Lookups<'a> {
+    /// When the next is to start. One that is stuck on dead servers does not hold up the rest.
+    fn due(&self, schedule: &Schedule) -> Option<Duration> {
+        let wanted = self.left.first().and_then(|_| schedule.wants_more_at())?;
+        Some(if self.running == 0 {
+            wanted
+        } else {
+            wanted.max(self.last_start + RESEND_GAP)
+        })
+    }
+
+    fn start(&mut self, due: Option<Duration>, now: Duration) -> Option<&'a Unresolved> {
+        due.filter(|&due| now >= due)?;
+        (self.running, self.last_start) = (self.running + 1, now);
+        self.left.split_off_first()
+    }
+
+    fn finish(&mut self, found: Result<Servers, Failure>, schedule: &mut Schedule) -> Servers {
+        self.running -= 1;
+        match found {
+            Err(failure) if failure.is_of_one_resolution() => {
+                // A cycle ends only this name's look-up, but a limit ends all.
+                if failure != Failure::Cycle {
+                    self.left = &[];
+                }
+                if matches!(schedule.failure, Failure::NoServer | Failure::Cycle) {
+                    schedule.failure = failure;
+                }
+                Servers::new()
+            }
+            found => found.unwrap_or_default(),
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! What is known of the authoritative servers met so far, and the order of asking them.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use shrike_cache::Name;
+use smallvec::SmallVec;
+
+use super::addresses::Addresses;
+use crate::ask::{Role, Server, Servers};
+use crate::generations::Generations;
+use crate::limits::{AUTHORITIES, LAME_TIME};
+use crate::work::lock;
+
+#[derive(Default)]
+pub(crate) struct Authorities {
+    servers: Mutex<Generations<IpAddr, Arc<Server>, AUTHORITIES>>,
+    /// Until when each server is asked last for a zone that it did not serve.
+    lame: Mutex<Generations<(IpAddr, Name), Duration, AUTHORITIES>>,
+}
+
+pub(super) fn endpoint(address: IpAddr) -> SocketAddr {
+    SocketAddr::new(address, 53)
+}
+
+impl Authorities {
+    /// The servers at `addresses`, but for those that are spared just now.
+    pub(super) fn servers(&self, addresses: &[IpAddr], now: Duration) -> Servers {
+        let mut table = lock(&self.servers);
+        let mut server = |address| {
+            table.keep(address, || {
+                Arc::new(Server::new(endpoint(address), Role::Authority))
+            })
+        };
+        addresses
+            .iter()
+            .map(|&address| server(address))
+            .filter(|server| !server.is_spared(now))
+            .collect()
+    }
+
+    /// Puts the servers that work first, fastest first, and among those `preferred` before `others`.
+    /// One that is due to be measured leads, but only one, so that no query pays for several.
+    pub(super) fn order(
+        &self,
+        zone: &Name,
+        preferred: Addresses,
+        others: Addresses,
+        now: Duration,
+    ) -> Servers {
+        let mut addresses = Addresses::new();
+        for &address in preferred.iter().chain(&others) {
+            if !addresses.contains(&address) {
+                addresses.push(address);
+            }
+        }
+        let servers = self.servers(&addresses, now);
+        if servers.len() < 2 {
+            return servers;
+        }
+        let lame = lock(&self.lame);
+        let mut ranked: SmallVec<[_; 8]> = (servers.into_iter())
+            .map(|server| {
+                let (address, (failures, rtt)) = (server.address.ip(), server.standing());
+                let is_lame = !lame.is_empty()
+                    && lame
+                        .get(&(address, zone.clone()))
+                        .is_some_and(|&until| now < until);
+                (
+                    (is_lame, failures, !preferred.contains(&address), rtt),
+                    server,
+                )
+            })
+            .collect();
+        drop(lame);
+        ranked.sort_by_key(|(rank, _)| *rank);
+        let lead = ranked
+            .iter()
+            .position(|((is_lame, _, is_other, _), server)| {
+                !is_lame && !is_other && server.claim_measurement(now)
+            });
+        ranked[..=lead.unwrap_or(0)].rotate_right(1);
+        ranked.into_iter().map(|(_, server)| server).collect()
+    }
+
+    /// Notes whether a server's reply for `zone` was of use.
+    pub(super) fn note(&self, server: &Server, zone: &Name, is_of_use: bool, now: Duration) {
+        let mut lame = lock(&self.lame);
+        let key = || (server.address.ip(), zone.clone());
+        match is_of_use {
+            true if lame.is_empty() => {}
+            true => drop(lame.remove(&key())),
+            false => lame.insert(key(), now + LAME_TIME),
+        }
+    }
+
+    pub(crate) fn forget_lameness(&self) {
+        *lock(&self.lame) = Generations::default();
+    }
+}

@@ -1,0 +1,165 @@
+//! Gets what the cache lacks for one name: asks whoever answers for it, validates, and stores.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use shrike_cache::{Entry, Name, Question, Rank, Rtype, Security, Source};
+use smallvec::{SmallVec, smallvec};
+
+use crate::finding::{Finding, Findings, Origin};
+use crate::routes::Route;
+use crate::validate::Rejection;
+use crate::work::{Purpose, Task, Work};
+use crate::{Environment, Failure, limits};
+
+/// Entries in the order of an answer. There is at least one.
+pub(crate) type Entries = SmallVec<[Arc<Entry>; 2]>;
+
+/// A scrubbed reply.
+pub(crate) struct Heard {
+    pub(crate) findings: Findings,
+    pub(crate) server: SocketAddr,
+    pub(crate) origin: Origin,
+    /// The zone that the server was asked for, if it is an authority.
+    pub(crate) zone: Option<Name>,
+}
+
+impl<E: Environment> Work<'_, E> {
+    /// [`Work::fetch`] for a task that this one needs.
+    pub(crate) async fn fetch_shared(&self, task: Task) -> Result<Entries, Failure> {
+        self.errand(&self.resolver.steps, task, &(), |work, ()| {
+            work.fetch().boxed()
+        })
+        .await
+    }
+
+    /// The entry for this task's question, and perhaps those for the aliases that follow.
+    pub(crate) async fn fetch(&self) -> Result<Entries, Failure> {
+        let question = &self.task.question;
+        let route = match self.setup.routes.route(&question.name, question.rtype) {
+            Route::Special(zone) => {
+                let finding = self.setup.routes.answer(zone, question);
+                return Ok(self.keep(&[finding], self.own_origin(), false));
+            }
+            Route::Forward(_) if self.task.purpose == Purpose::Address => Route::Iterate,
+            route => route,
+        };
+        if let Some((finding, origin)) = self.synthesise(question) {
+            return Ok(self.keep(&[finding], origin, false));
+        }
+        let result = self.fetch_valid(route).await;
+        if let (Err(failure), Route::Forward(zone)) = (&result, route) {
+            self.advise(zone, *failure);
+        }
+        result
+    }
+
+    /// Asks other servers while the answers are bogus.
+    async fn fetch_valid(&self, route: Route<'_>) -> Result<Entries, Failure> {
+        let mut flawed = SmallVec::<[SocketAddr; 1]>::new();
+        let mut first_flaw = None;
+        loop {
+            let heard = match route {
+                Route::Forward(zone) => self.forward(zone, &flawed).await,
+                _ => self.iterate(&flawed).boxed().await,
+            };
+            let mut heard = heard.map_err(|failure| first_flaw.unwrap_or(failure))?;
+            let failure = match self.accept(&mut heard).await {
+                Ok(entries) => return Ok(entries),
+                Err(Rejection::Flawed(flaw)) => *first_flaw.get_or_insert(Failure::Bogus(flaw)),
+                Err(Rejection::Failed(failure)) => {
+                    flawed.resize(limits::BOGUS_REPLIES, heard.server);
+                    first_flaw.unwrap_or(failure)
+                }
+            };
+            if let Failure::Bogus(_) = failure {
+                self.keep_bogus(&mut heard);
+            }
+            flawed.push(heard.server);
+            if flawed.len() >= limits::BOGUS_REPLIES {
+                return Err(failure);
+            }
+        }
+    }
+
+    /// Validates what has to be, and stores it.
+    async fn accept(&self, heard: &mut Heard) -> Result<Entries, Rejection> {
+        let question = &self.task.question;
+        let is_anchored =
+            |finding: &Finding| self.setup.trust.is_anchored(&finding.name, finding.rtype);
+        let is_forwarded = heard.zone.is_none();
+        if self.task.purpose == Purpose::Address {
+            // The forwarder's word on these names is for clients, and this must not hide it.
+            for finding in &mut heard.findings {
+                if !self.setup.routes.is_iterated(&finding.name, finding.rtype) {
+                    finding.rank = Rank::B;
+                }
+            }
+        }
+        let is_any_anchored = heard.findings.iter().any(is_anchored);
+        if question.checking_disabled {
+            // With CD a forwarder hands out what it would otherwise reject as bogus.
+            if is_any_anchored || is_forwarded {
+                return Ok(self.keep(&heard.findings, heard.origin, true));
+            }
+        } else if is_any_anchored {
+            self.validate_chain(heard).boxed().await?;
+            return Ok(self.keep(&heard.findings, heard.origin, false));
+        }
+        for finding in &mut heard.findings {
+            finding.security = self.setup.trust.exemption(&finding.name, finding.rtype);
+        }
+        Ok(self.keep(&heard.findings, heard.origin, false))
+    }
+
+    /// Keeps the first step of a bogus reply apart, for queries with CD.
+    fn keep_bogus(&self, heard: &mut Heard) {
+        let finding = &mut heard.findings[0];
+        (finding.security, finding.valid_for) = (Security::Bogus, limits::BOGUS_TTL);
+        self.keep(&heard.findings[..1], heard.origin, true);
+    }
+
+    /// Stores the findings, up to one that the cache knows better. That one is replaced.
+    pub(crate) fn keep(&self, findings: &[Finding], origin: Origin, cd_only: bool) -> Entries {
+        let now = self.seconds();
+        let mut open = self.task.question.clone();
+        let mut entries = smallvec![];
+        for finding in findings {
+            let entry = finding.to_entry(origin, cd_only, self.setup.settings.ttl_range(), now);
+            self.note_entry(&entry);
+            // If the cache has a better DNAME, the reply's own still explains the reply's CNAME.
+            let is_dname = finding.name != open.name;
+            if !self.store(&entry, open.rtype)
+                && !is_dname
+                && self.task.purpose != Purpose::Address
+                && let Some(better) = self.resolver.find(&open, now, Entry::expires)
+            {
+                entries.extend(better);
+                break;
+            }
+            if let Some(name) = entry.redirects(open.rtype) {
+                open = Question { name, ..open };
+            }
+            entries.push(entry);
+        }
+        entries
+    }
+
+    /// The origin of what Shrike says by itself.
+    pub(crate) fn own_origin(&self) -> Origin {
+        Origin {
+            source: Source::BuiltIn,
+            as_of: self.seconds(),
+        }
+    }
+}
+
+/// The name whose zone holds `rtype` at `name`. A DS set belongs to the parent's side of a cut.
+pub(crate) fn holder(name: &Name, rtype: Rtype) -> Name {
+    if rtype == Rtype::DS {
+        name.parent()
+    } else {
+        name.clone()
+    }
+}

@@ -1,0 +1,76 @@
+//! Where validation starts and stops.
+
+use std::collections::HashMap;
+
+use shrike_cache::{Name, Rtype, Security};
+
+use crate::dnssec::TrustAnchor;
+use crate::{Settings, special};
+
+/// The trust anchors and negative anchors, by name. The deepest above a name decides.
+#[derive(PartialEq, Eq)]
+pub(crate) struct TrustPoints(HashMap<Name, Point>);
+
+#[derive(PartialEq, Eq)]
+pub(crate) enum Point {
+    Anchors(Vec<TrustAnchor>),
+    Negative,
+}
+
+/// The anchors that a name is validated from.
+#[derive(Clone, Copy)]
+pub(crate) struct Anchored<'a> {
+    pub(crate) zone: &'a Name,
+    pub(crate) anchors: &'a [TrustAnchor],
+}
+
+impl TrustPoints {
+    pub(crate) fn new<'a>(settings: &'a Settings, added: impl Iterator<Item = &'a Name>) -> Self {
+        let mut points = HashMap::new();
+        for anchor in &settings.dnssec.anchors {
+            if let Point::Anchors(anchors) = points
+                .entry(anchor.zone.clone())
+                .or_insert(Point::Anchors(Vec::new()))
+            {
+                anchors.push(anchor.clone());
+            }
+        }
+        if points.is_empty() {
+            return Self(points);
+        }
+        // The public tree cannot vouch for a special-use name, so a forward zone there is private.
+        for zone in special::zones().filter(|_| settings.special_use) {
+            points.entry(zone.name).or_insert(Point::Negative);
+        }
+        let negative = settings.dnssec.negative_anchors.iter().chain(added);
+        points.extend(negative.map(|name| (name.clone(), Point::Negative)));
+        Self(points)
+    }
+
+    /// The point that decides for `rtype` at `name`. A DS set belongs to the parent's side.
+    pub(crate) fn covering(&self, name: &Name, rtype: Rtype) -> Option<(&Name, &Point)> {
+        let skip = usize::from(rtype == Rtype::DS && !name.is_root());
+        name.suffixes()
+            .skip(skip)
+            .find_map(|suffix| self.0.get_key_value(suffix))
+    }
+
+    pub(crate) fn anchored(&self, name: &Name, rtype: Rtype) -> Option<Anchored<'_>> {
+        match self.covering(name, rtype)? {
+            (zone, Point::Anchors(anchors)) => Some(Anchored { zone, anchors }),
+            (_, Point::Negative) => None,
+        }
+    }
+
+    pub(crate) fn is_anchored(&self, name: &Name, rtype: Rtype) -> bool {
+        self.anchored(name, rtype).is_some()
+    }
+
+    /// The state of data that is not validated.
+    pub(crate) fn exemption(&self, name: &Name, rtype: Rtype) -> Security {
+        match self.covering(name, rtype) {
+            Some((_, Point::Negative)) => Security::Insecure,
+            _ => Security::Indeterminate,
+        }
+    }
+}
