@@ -1,7 +1,7 @@
 # Each target first installs the Debian packages that it lacks. SETUP=true skips that.
 SETUP ?= scripts/setup
 
-# More arguments for the demo or the race, as in `make demo ARGS='--seconds 10'`.
+# More arguments for the daemon, the demo or the race, as in `make demo ARGS='--seconds 10'`.
 ARGS ?=
 
 # SHARED=1 adds the tests that read third-party material from ../shared.
@@ -17,10 +17,13 @@ C_FILES := $(wildcard xdp-prog/bpf/*.[ch] bench/bpf/*.[ch])
 # The BPF target has no asm/ headers of its own, so it borrows the machine's.
 BPF_FLAGS = -target bpf -mcpu=v3 -O2 -Wall -Wextra -I/usr/include/$(shell cc -print-multiarch)
 
-.PHONY: build demo test race lint setup
+.PHONY: build run demo test race lint setup
 
 build: setup
 	cargo build --locked --release --bins
+
+run: build
+	$(RELEASE)/shrike run --listen 127.0.0.1:5300 $(ARGS)
 
 demo: build
 	$(RELEASE)/shrike-bench demo $(ARGS)

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use shrike_bench::{demo, load, race};
+use shrike_bench::{demo, load, race, replay};
 
 /// Demo, load generator and benchmark for Shrike
 #[derive(Parser)]
@@ -15,6 +15,8 @@ enum Command {
     Load(load::command::Args),
     /// Measure each of Shrike's tiers beside other servers, in private networks
     Race(race::Args),
+    /// Run resolver scenarios in Deckard's format, on a simulated network
+    Replay(replay::Args),
 }
 
 fn main() -> ExitCode {
@@ -22,6 +24,10 @@ fn main() -> ExitCode {
         Command::Demo(args) => demo::run(&args),
         Command::Load(args) => load::command::run(&args),
         Command::Race(args) => race::run(&args),
+        Command::Replay(args) => match replay::run(&args) {
+            Ok(false) => return ExitCode::FAILURE,
+            result => result.map(drop),
+        },
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -34,8 +34,11 @@ pub fn run(args: &Args) -> Result<()> {
         "\n$ shrike status\n{}",
         shrike.cli("status")?.stdout.trim_end()
     );
-    dig(&stage, &shrike, "www")?;
-    dig(&stage, &shrike, "WwW")?;
+    println!("\nThe flag \"ad\" says that the answer is validated. The second time it is a hit.");
+    dig(&stage, &shrike, "www", " ad;")?;
+    dig(&stage, &shrike, "WwW", " ad;")?;
+    println!("\nThis address was changed after it was signed.");
+    dig(&stage, &shrike, "forged", "DNSSEC Bogus")?;
     println!("\n$ dnsperf, on {} names\n", HumanCount(NAMES));
     results.push(dnsperf(&stage, &shrike, "cold cache", Load::EachNameOnce)?);
     results.push(dnsperf(
@@ -76,14 +79,26 @@ fn find_daemon(args: &Args) -> Result<PathBuf> {
     Ok(path)
 }
 
-fn dig(stage: &Stage, shrike: &Shrike, label: &str) -> Result<()> {
+/// Asks with dig, and prints what matters of its output. That must contain `expected`.
+fn dig(stage: &Stage, shrike: &Shrike, label: &str, expected: &str) -> Result<()> {
     let before = shrike.stats()?;
     let (ip, port) = (stage.address.ip(), stage.address.port());
-    let words = format!("@{ip} -p {port} {label}.{ZONE} +noall +answer");
-    let answer = stage.client.command("dig").words(&words).run()?;
+    let words = format!("@{ip} -p {port} {label}.{ZONE}");
+    let command = stage.client.command("dig").words(&words);
+    let output = command.words("+noall +comments +answer").run()?;
+    let is_telling = |line: &&str| {
+        ["status:", "; flags: qr", "EDE:", "\tIN\t"]
+            .iter()
+            .any(|mark| line.contains(mark))
+    };
+    let answer: String = output
+        .lines()
+        .filter(is_telling)
+        .flat_map(|line| [line, "\n"])
+        .collect();
     ensure!(
-        !answer.is_empty(),
-        "dig got no records. The daemon logged:\n{}",
+        answer.contains(expected),
+        "dig should have shown {expected:?}:\n{output}The daemon logged:\n{}",
         shrike.log()
     );
     let counts = shrike.settled_stats()?.since(&before);

@@ -6,10 +6,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::lab::{Lab, Namespace, Nsd, Scratch, Shrike, Zone};
+use crate::lab::{Interface, Internet, Lab, Namespace, Nsd, Scratch, Shrike, Site, Zone, ZoneKey};
 
-pub const ZONE: &str = "demo.test";
+pub const ZONE: &str = "demo.example";
 pub const NAMES: u64 = 10_000;
+
+const ALGORITHM: &str = "ECDSAP256SHA256";
 
 /// A client, a place for the daemon, and NSD behind it.
 pub struct Stage {
@@ -20,67 +22,106 @@ pub struct Stage {
     /// A dnsperf file that asks for each name once.
     pub queries: PathBuf,
     server: Namespace,
-    interface: Option<String>,
-    nsd: Nsd,
+    backdrop: Backdrop,
     _files: Scratch,
+}
+
+enum Backdrop {
+    /// A signed root to resolve from, and an interface for XDP.
+    Lab {
+        internet: Internet,
+        interface: String,
+    },
+    /// Only root may serve port 53, so there is one signed zone to forward to.
+    Loopback { nsd: Box<Nsd>, anchor: PathBuf },
 }
 
 impl Stage {
     /// Sets the stage and says what it is.
     pub fn build() -> Result<Self> {
-        if Namespace::new().is_ok() {
-            let Lab { client, server } = Lab::new()?;
-            println!("Shrike runs in a network namespace, on a veth pair, and forwards to NSD.");
-            let address = (server.ipv4, 53).into();
-            return Self::furnish(
-                client.namespace,
-                server.namespace,
-                address,
-                Some(server.name),
-            );
-        }
-        println!(
-            "Without root there are no namespaces and no XDP, so Shrike uses sockets on loopback.\n\
-             To see the fast path, run: sudo {} demo",
-            env::current_exe()?.display()
-        );
-        Self::furnish(Namespace::host(), Namespace::host(), free_port()?, None)
+        let lines = |line: fn(u64) -> String| (0..NAMES).map(line).collect::<String>();
+        let records = lines(|n| format!("host{n} A 192.0.2.{}\n", n % 256))
+            + "www A 192.0.2.80\nforged A 198.51.100.1";
+        let files = Scratch::new()?;
+        let (client, server, address, backdrop) = match Namespace::new() {
+            Ok(_) => {
+                let Lab { client, server } = Lab::new()?;
+                let (address, backdrop) =
+                    ((server.ipv4, 53).into(), Backdrop::lab(&server, &records)?);
+                (client.namespace, server.namespace, address, backdrop)
+            }
+            Err(_) => {
+                let backdrop = Backdrop::loopback(&files, &records)?;
+                (Namespace::host(), Namespace::host(), free_port()?, backdrop)
+            }
+        };
+        Ok(Self {
+            client,
+            address,
+            queries: files.write("queries", lines(|n| format!("host{n}.{ZONE} A\n")))?,
+            server,
+            backdrop,
+            _files: files,
+        })
     }
 
     /// Starts the daemon with the fast path in `mode`, if there is an interface for it.
     pub fn start_shrike(&self, binary: &Path, mode: &str) -> Result<Shrike> {
-        let (address, upstream) = (self.address, self.nsd.address());
-        let mut config = format!(
-            "[server]\nlisten = [\"{address}\"]\n\
-             [[forward]]\nzone = \".\"\nservers = [\"{upstream}\"]\n"
-        );
-        if let Some(name) = &self.interface {
-            config += &format!("[fast-path]\ninterfaces = [\"{name}\"]\nmode = \"{mode}\"\n");
-        }
-        Shrike::start(binary, &self.server, &config, address)
+        let rest = match &self.backdrop {
+            Backdrop::Lab {
+                internet,
+                interface,
+            } => format!(
+                "[fast-path]\ninterfaces = [\"{interface}\"]\nmode = \"{mode}\"\n{}",
+                internet.shrike_config()
+            ),
+            Backdrop::Loopback { nsd, anchor } => format!(
+                "[[forward]]\nservers = [\"{}\"]\n[dnssec]\ntrust-anchors = [{anchor:?}]\n",
+                nsd.address()
+            ),
+        };
+        let config = format!("[server]\nlisten = [\"{}\"]\n{rest}", self.address);
+        Shrike::start(binary, &self.server, &config, self.address)
     }
+}
 
-    fn furnish(
-        client: Namespace,
-        server: Namespace,
-        address: SocketAddr,
-        interface: Option<String>,
-    ) -> Result<Self> {
-        let lines = |line: fn(u64) -> String| (0..NAMES).map(line).collect::<String>();
-        let records = lines(|n| format!("host{n} A 192.0.2.{}\n", n % 256)) + "www A 192.0.2.80";
-        let nsd = Nsd::start(&server, free_port()?, &[Zone::new(ZONE, &records)])?;
-        let files = Scratch::new()?;
-        let queries = files.write("queries", lines(|n| format!("host{n}.{ZONE} A\n")))?;
-        Ok(Self {
-            client,
-            address,
-            queries,
-            server,
-            interface,
-            nsd,
-            _files: files,
+impl Backdrop {
+    fn lab(server: &Interface, records: &str) -> Result<Self> {
+        println!(
+            "Shrike runs in a network namespace, on a veth pair. It resolves from a root of its own,\n\
+             which ldns signs and NSD serves."
+        );
+        let sites = vec![
+            Site::new(".", 1, "").signed(ALGORITHM, "")?,
+            Site::new("example", 2, "").signed(ALGORITHM, "")?,
+            (Site::new(ZONE, 3, records).signed(ALGORITHM, "")?)
+                .with(|site| site.damage = Some(forge)),
+        ];
+        Ok(Self::Lab {
+            internet: Internet::start(&server.namespace, sites)?,
+            interface: server.name.clone(),
         })
     }
+
+    fn loopback(files: &Scratch, records: &str) -> Result<Self> {
+        println!(
+            "Without root there are no namespaces and no XDP, so Shrike uses sockets on loopback\n\
+             and forwards to NSD. To see the fast path, run: sudo {} demo",
+            env::current_exe()?.display()
+        );
+        let key = ZoneKey::new(ZONE, ALGORITHM)?;
+        let mut zone = Zone::new(ZONE, records).signed(&key, "")?;
+        zone.text = forge(&zone.text);
+        Ok(Self::Loopback {
+            nsd: Box::new(Nsd::start(&Namespace::host(), free_port()?, &[zone])?),
+            anchor: files.write("anchor", key.ds()?)?,
+        })
+    }
+}
+
+/// Changes an address after it was signed.
+fn forge(text: &str) -> String {
+    text.replace("198.51.100.1", "203.0.113.66")
 }
 
 /// A loopback port that is free for both TCP and UDP at the moment.

@@ -1,64 +1,62 @@
 //! NSD as an authoritative server.
 
 use std::fmt::Write;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream, UdpSocket};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
-use super::{Namespace, Process, Scratch};
+use super::process::PATIENCE;
+use super::{Namespace, Process, Scratch, Zone, wait_until};
 
-/// A zone for [`Nsd`] to serve.
-#[derive(Clone, Debug)]
-pub struct Zone {
-    origin: String,
-    text: String,
-}
-
-impl Zone {
-    /// A zone with SOA, NS and `records`, which are zone-file lines relative to `origin`.
-    /// The default TTL is an hour, and that of denials five minutes.
-    pub fn new(origin: &str, records: &str) -> Self {
-        let origin = format!("{}.", origin.trim_end_matches('.'));
-        let text = format!(
-            "$ORIGIN {origin}\n$TTL 3600\n\
-             @ SOA ns hostmaster 1 3600 600 86400 300\n@ NS ns\nns A 127.0.0.1\n{records}\n"
-        );
-        Self { origin, text }
-    }
+/// What NSD is started with, beside its addresses and zones.
+#[derive(Clone, Debug, Default)]
+pub struct NsdSettings {
+    /// The CPUs that it is confined to, if any.
+    pub cpus: Vec<usize>,
+    /// Further lines of the `server` clause, and any clauses after it.
+    pub server: String,
+    /// Further lines of each `zone` clause.
+    pub zone: String,
 }
 
 /// A running NSD with one serving process and no rate limit.
 pub struct Nsd {
     process: Process,
     address: SocketAddr,
+    namespace: Namespace,
     _files: Scratch,
 }
 
 impl Nsd {
     /// Starts NSD and waits until it answers.
     pub fn start(namespace: &Namespace, address: SocketAddr, zones: &[Zone]) -> Result<Self> {
-        Self::start_on(&[], namespace, address, zones)
+        Self::start_with(namespace, &[address], zones, &NsdSettings::default())
     }
 
-    /// Like [`start`](Self::start), confined to `cpus`.
-    pub fn start_on(
-        cpus: &[usize],
+    /// The same on several addresses, and with settings.
+    pub fn start_with(
         namespace: &Namespace,
-        address: SocketAddr,
+        addresses: &[SocketAddr],
         zones: &[Zone],
+        settings: &NsdSettings,
     ) -> Result<Self> {
-        let files = Scratch::new()?;
-        let mut config = server_section(&files, address);
+        let (files, address) = (Scratch::new()?, addresses[0]);
+        let mut config = server_section(&files);
+        for address in addresses {
+            writeln!(config, "  ip-address: {}@{}", address.ip(), address.port())?;
+        }
+        writeln!(config, "{}", settings.server)?;
         for (index, Zone { origin, text }) in zones.iter().enumerate() {
             files.write(&format!("{index}.zone"), text)?;
+            let more = &settings.zone;
             writeln!(
                 config,
-                "zone:\n  name: \"{origin}\"\n  zonefile: \"{index}.zone\""
+                "zone:\n  name: \"{origin}\"\n  zonefile: \"{index}.zone\"\n{more}"
             )?;
         }
         let config = files.write("nsd.conf", config)?;
         let command = namespace.command("nsd").words("-d -c").arg(config);
-        let mut process = command.cpus(cpus).spawn()?;
+        let mut process = command.cpus(&settings.cpus).spawn()?;
         process.wait_for_tcp(address)?;
         // NSD listens before it has read its zones. This query waits in the backlog until it has.
         let probe = format!(
@@ -70,8 +68,21 @@ impl Nsd {
         Ok(Self {
             process,
             address,
+            namespace: namespace.clone(),
             _files: files,
         })
+    }
+
+    /// Ends it, and waits until its children have let go of its address.
+    pub fn stop(self) -> Result<()> {
+        let (namespace, address) = (self.namespace.clone(), self.address);
+        drop(self);
+        let is_free = || UdpSocket::bind(address).is_ok() && TcpStream::connect(address).is_err();
+        ensure!(
+            namespace.run(|| wait_until(PATIENCE, is_free)),
+            "NSD keeps {address}"
+        );
+        Ok(())
     }
 
     /// Where it listens.
@@ -85,11 +96,12 @@ impl Nsd {
     }
 }
 
-fn server_section(files: &Scratch, address: SocketAddr) -> String {
-    let (directory, ip, port) = (files.path().display(), address.ip(), address.port());
+fn server_section(files: &Scratch) -> String {
+    let directory = files.path().display();
     format!(
-        r#"server:
-  ip-address: {ip}@{port}
+        r#"remote-control:
+  control-enable: no
+server:
   server-count: 1
   username: ""
   zonesdir: "{directory}"
@@ -100,8 +112,6 @@ fn server_section(files: &Scratch, address: SocketAddr) -> String {
   pidfile: ""
   rrl-ratelimit: 0
   rrl-whitelist-ratelimit: 0
-remote-control:
-  control-enable: no
 "#
     )
 }

@@ -86,7 +86,7 @@ impl Contestant {
     }
 
     /// Starts the contestant with an empty cache, confined to the server's core.
-    pub fn start(self, race: &Race, host: &Interface, setup: &Setup) -> Result<Server> {
+    pub fn start(self, race: &Race, host: &Interface, setup: &Setup<'_>) -> Result<Server> {
         let (namespace, cpus) = (&host.namespace, [race.cores.server]);
         match self.kind() {
             Kind::Reflector => {
@@ -134,7 +134,7 @@ impl Server {
     }
 }
 
-fn shrike_config(tier: Tier, interface: &str, core: usize, setup: &Setup) -> String {
+fn shrike_config(tier: Tier, interface: &str, core: usize, setup: &Setup<'_>) -> String {
     let Setup {
         listen,
         client,
@@ -142,6 +142,10 @@ fn shrike_config(tier: Tier, interface: &str, core: usize, setup: &Setup) -> Str
         cache_mib,
         ..
     } = setup;
+    let route = match setup.internet {
+        Some(internet) => internet.shrike_config(),
+        None => format!("[dnssec]\nvalidate = false\n[[forward]]\nservers = [\"{upstream}\"]\n"),
+    };
     let mode = tier.mode;
     let placement = match mode {
         "off" => String::new(),
@@ -158,9 +162,6 @@ mode = "{mode}"
 [cache]
 size = "{cache_mib}MiB"
 
-[[forward]]
-zone = "."
-servers = ["{upstream}"]
-"#
+{route}"#
     )
 }

@@ -10,7 +10,7 @@ use super::Race;
 use super::contestant::{Contestant, Server};
 use super::host::{self, THIS_THREAD};
 use super::peers::Setup;
-use crate::lab::{Lab, Nsd, Stats};
+use crate::lab::{Internet, Lab, Nsd, NsdSettings, Site, Stats};
 use crate::load::{Load, Outcome, Queries};
 
 const UPSTREAM: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 5300);
@@ -31,7 +31,12 @@ const TOLERANCE: u64 = 200;
 /// The network of a lane. It can be reused, with a fresh server each time.
 pub(super) struct Track {
     lab: Lab,
-    _upstream: Nsd,
+    upstream: Upstream,
+}
+
+enum Upstream {
+    Forwarder { _nsd: Box<Nsd> },
+    Internet(Internet),
 }
 
 pub(super) struct Lane<'a> {
@@ -45,8 +50,27 @@ impl Track {
     pub fn new(race: &Race) -> Result<Self> {
         let lab = Lab::new()?;
         let zones = std::slice::from_ref(&race.workload.zone);
-        let _upstream = Nsd::start_on(&[race.cores.other], &lab.server.namespace, UPSTREAM, zones)?;
-        Ok(Self { lab, _upstream })
+        let settings = beside_the_generator(race);
+        let _nsd = Box::new(Nsd::start_with(
+            &lab.server.namespace,
+            &[UPSTREAM],
+            zones,
+            &settings,
+        )?);
+        let upstream = Upstream::Forwarder { _nsd };
+        Ok(Self { lab, upstream })
+    }
+
+    /// A track whose contestants resolve from the root of `sites`.
+    pub fn with_internet(race: &Race, sites: Vec<Site>) -> Result<Self> {
+        let lab = Lab::new()?;
+        let settings = sites
+            .iter()
+            .map(|site| (site.server, beside_the_generator(race)))
+            .collect();
+        let internet = Internet::start_with(&lab.server.namespace, sites, settings)?;
+        let upstream = Upstream::Internet(internet);
+        Ok(Self { lab, upstream })
     }
 
     /// Starts a contestant whose cache has ample room for every name.
@@ -66,6 +90,10 @@ impl Track {
             listen: (lab.server.ipv4, 53).into(),
             client: lab.client.ipv4,
             upstream: UPSTREAM,
+            internet: match &self.upstream {
+                Upstream::Internet(internet) => Some(internet),
+                Upstream::Forwarder { .. } => None,
+            },
             cache_mib,
             cache_entries: 4 * race.workload.names(),
         };
@@ -77,6 +105,13 @@ impl Track {
             lab,
             race,
         })
+    }
+}
+
+fn beside_the_generator(race: &Race) -> NsdSettings {
+    NsdSettings {
+        cpus: vec![race.cores.other],
+        ..NsdSettings::default()
     }
 }
 

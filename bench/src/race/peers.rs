@@ -1,6 +1,6 @@
 //! The other servers, each with one serving thread and the tuning that its manual advises.
 //!
-//! All forward everything to one upstream without validating it, have room for every name, and
+//! Unless [`Setup::internet`] is set, all forward to one upstream without validating it. They have room for every name, and
 //! have their root priming and vendor polling turned off.
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -8,16 +8,18 @@ use std::net::{Ipv4Addr, SocketAddr};
 use anyhow::Result;
 
 use super::workload::TTL;
-use crate::lab::{Cmd, Namespace, Scratch};
+use crate::lab::{Cmd, Internet, Namespace, Scratch, Unbound};
 
 /// Large enough that a full window of queries is never dropped.
 const SOCKET_BUFFER: u32 = 4 << 20;
 
 /// What every contestant's configuration is made from.
-pub(super) struct Setup {
+pub(super) struct Setup<'a> {
     pub listen: SocketAddr,
     pub client: Ipv4Addr,
     pub upstream: SocketAddr,
+    /// If there is one, it is resolved from with validation, and nothing is forwarded.
+    pub internet: Option<&'a Internet>,
     /// The size of the cache, for servers that count bytes.
     pub cache_mib: usize,
     /// The size of the cache, for servers that count entries.
@@ -30,7 +32,7 @@ pub(super) struct Peer {
     pub package: &'static str,
     pub version_command: [&'static str; 2],
     /// Writes the configuration, and returns a command to run in its directory.
-    pub prepare: fn(&Namespace, &Scratch, &Setup) -> Result<Cmd>,
+    pub prepare: fn(&Namespace, &Scratch, &Setup<'_>) -> Result<Cmd>,
 }
 
 pub(super) const UNBOUND: Peer = Peer {
@@ -61,23 +63,23 @@ pub(super) const KNOT_RESOLVER: Peer = Peer {
     prepare: knot_resolver,
 };
 
-fn unbound(namespace: &Namespace, files: &Scratch, setup: &Setup) -> Result<Cmd> {
-    let Setup {
-        client, cache_mib, ..
-    } = setup;
-    let (listen, upstream) = (with_at(setup.listen), with_at(setup.upstream));
-    let rrset_mib = 2 * cache_mib;
+fn unbound(namespace: &Namespace, files: &Scratch, setup: &Setup<'_>) -> Result<Cmd> {
+    let (cache_mib, rrset_mib) = (setup.cache_mib, 2 * setup.cache_mib);
+    let route = match setup.internet {
+        Some(internet) => format!(
+            "  root-hints: {:?}\n  trust-anchor-file: {:?}\n  key-cache-size: {cache_mib}m",
+            internet.hints(),
+            internet.anchor()
+        ),
+        None => format!(
+            "  module-config: iterator\n  qname-minimisation: no\n\
+             forward-zone:\n  name: .\n  forward-addr: {}",
+            with_at(setup.upstream)
+        ),
+    };
+    let start = Unbound::config(setup.listen);
     let config = format!(
-        r#"server:
-  interface: {listen}
-  access-control: {client}/32 allow
-  username: ""
-  chroot: ""
-  directory: ""
-  pidfile: ""
-  use-syslog: no
-  num-threads: 1
-  module-config: "iterator"
+        r"{start}
   msg-cache-size: {cache_mib}m
   rrset-cache-size: {rrset_mib}m
   outgoing-range: 8192
@@ -86,20 +88,14 @@ fn unbound(namespace: &Namespace, files: &Scratch, setup: &Setup) -> Result<Cmd>
   so-sndbuf: {SOCKET_BUFFER}
   minimal-responses: yes
   rrset-roundrobin: no
-  qname-minimisation: no
-  do-not-query-localhost: no
-remote-control:
-  control-enable: no
-forward-zone:
-  name: "."
-  forward-addr: {upstream}
-"#
+{route}
+"
     );
     let config = files.write("unbound.conf", config)?;
     Ok(namespace.command("unbound").words("-d -c").arg(config))
 }
 
-fn dnsdist(namespace: &Namespace, files: &Scratch, setup: &Setup) -> Result<Cmd> {
+fn dnsdist(namespace: &Namespace, files: &Scratch, setup: &Setup<'_>) -> Result<Cmd> {
     let Setup {
         listen,
         client,
@@ -126,7 +122,7 @@ getPool(""):setCache(newPacketCache({cache_entries}, {{maxTTL = {TTL}}}))
         .arg(config))
 }
 
-fn pdns_recursor(namespace: &Namespace, files: &Scratch, setup: &Setup) -> Result<Cmd> {
+fn pdns_recursor(namespace: &Namespace, files: &Scratch, setup: &Setup<'_>) -> Result<Cmd> {
     let Setup {
         listen,
         client,
@@ -158,7 +154,7 @@ forward-zones-recurse=.={upstream}
     Ok(namespace.command("pdns_recursor").arg("--config-dir=."))
 }
 
-fn knot_resolver(namespace: &Namespace, files: &Scratch, setup: &Setup) -> Result<Cmd> {
+fn knot_resolver(namespace: &Namespace, files: &Scratch, setup: &Setup<'_>) -> Result<Cmd> {
     let (address, port) = (setup.listen.ip(), setup.listen.port());
     let (upstream, cache_mib) = (with_at(setup.upstream), setup.cache_mib);
     // With policy.STUB, version 5.6 asks the upstream again after seconds, whatever the TTL.

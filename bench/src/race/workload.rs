@@ -8,7 +8,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
-use crate::lab::Zone;
+use crate::lab::{Site, Zone};
 use crate::load::{Expected, Queries};
 
 /// Long enough that nothing expires or is refreshed during a race.
@@ -33,14 +33,50 @@ impl Workload {
         let (filling, asking) = (shuffled(names, 1), shuffled(names, 2));
         Ok(Self {
             zone: Zone::new(ORIGIN, &(0..names).map(record).collect::<String>()),
-            filling: queries(&filling)?,
-            asking: queries(&asking)?,
+            filling: queries(&filling, name)?,
+            asking: queries(&asking, name)?,
             asking_text: asking.iter().map(|&index| name(index) + " A\n").collect(),
         })
     }
 
     pub fn names(&self) -> usize {
         self.asking.len()
+    }
+}
+
+/// Signed zones under a signed root, and queries that ask for each of their names once.
+pub(super) struct SignedTree {
+    pub sites: Vec<Site>,
+    pub queries: Queries,
+    /// A name that has a valid signature.
+    pub sample: String,
+}
+
+impl SignedTree {
+    pub const NAMES_PER_ZONE: u32 = 100;
+    /// More than a round gets through. Signing more would only take time.
+    pub const MOST_NAMES: u32 = 20_000;
+
+    pub fn new(names: usize) -> Result<Self> {
+        const RSA: &str = "RSASHA256 -b 2048";
+        let zones = Self::MOST_NAMES.min(names as u32) / Self::NAMES_PER_ZONE;
+        let name = |index| format!("host-{index}.zone-{}.example", index % zones);
+        let mut sites = vec![
+            Site::new(".", 1, "").signed(RSA, "")?,
+            Site::new("example", 2, "").signed(RSA, "")?,
+        ];
+        for zone in 0..zones {
+            let indexes = (0..Self::NAMES_PER_ZONE).map(|host| host * zones + zone);
+            let record = |index| format!("{}. {TTL} A {}\n", name(index), address(index));
+            let records: String = indexes.map(record).collect();
+            let site = Site::new(&format!("zone-{zone}.example"), 3, &records);
+            sites.push(site.signed("ECDSAP256SHA256", "")?);
+        }
+        Ok(Self {
+            sites,
+            queries: queries(&shuffled(zones * Self::NAMES_PER_ZONE, 1), name)?,
+            sample: name(0),
+        })
     }
 }
 
@@ -59,7 +95,7 @@ fn shuffled(names: u32, seed: u64) -> Vec<u32> {
     order
 }
 
-fn queries(order: &[u32]) -> Result<Queries> {
+fn queries(order: &[u32], name: impl Fn(u32) -> String) -> Result<Queries> {
     let mut queries = Queries::default();
     for &index in order {
         let expected = Expected {

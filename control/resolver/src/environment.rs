@@ -45,6 +45,16 @@ pub enum Protocol {
     Tcp,
 }
 
+impl Protocol {
+    /// Its name in reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+        }
+    }
+}
+
 /// A clock and a network that tasks can share.
 pub trait Environment: Clock + Network + Send + Sync + 'static {
     /// What checks signatures.

@@ -22,6 +22,8 @@ pub(crate) struct Finding {
     pub(crate) valid_for: Seconds,
     /// See [`Facts::via`].
     pub(crate) via: Option<Name>,
+    /// The reply had another CNAME than this one, which its DNAME made.
+    pub(crate) is_disputed: bool,
     /// The RRset, unless this is a denial.
     pub(crate) answer: Option<RRset>,
     /// The SOA of a denial, and proofs.
@@ -65,6 +67,7 @@ impl Finding {
             security: Security::Indeterminate,
             valid_for: Seconds::MAX,
             via: None,
+            is_disputed: false,
             answer: None,
             authority,
             additional: Vec::new(),
@@ -117,7 +120,13 @@ impl Finding {
         (min_ttl, max_ttl): (Seconds, Seconds),
         now: Seconds,
     ) -> Arc<Entry> {
-        let ttl = self.ttl().max(min_ttl).min(max_ttl).min(self.valid_for);
+        let waited = now.saturating_sub(origin.as_of);
+        // A signature's time ran on while later steps of the reply were validated.
+        let valid_for = match self.security {
+            Security::Secure => self.valid_for.saturating_sub(waited),
+            _ => self.valid_for,
+        };
+        let ttl = self.ttl().max(min_ttl).min(max_ttl).min(valid_for);
         let facts = Facts {
             name: &self.name,
             rtype: self.rtype,
@@ -128,7 +137,7 @@ impl Finding {
             cd_only,
             source: origin.source,
             received: origin.as_of,
-            ttl: ttl.saturating_add(now.saturating_sub(origin.as_of)),
+            ttl: ttl.saturating_add(waited),
         };
         let sections = [
             (Section::Answer, self.answer.as_slice()),

@@ -95,8 +95,12 @@ impl<E: Environment> Work<'_, E> {
             let resolution = Resolution::new(Arc::clone(&self.resolver), Arc::clone(&self.setup));
             tokio::spawn(resolution.measure(Arc::clone(server), self.task.clone()));
         }
-        let in_bailiwick =
-            |name: &_, rtype| self.setup.routes.route(name, rtype) == Route::Forward(zone);
+        // What that gets past the forwarder's checks is taken only where the anchors decide instead.
+        let is_ours_to_check = question.checking_disabled != self.task.question.checking_disabled;
+        let in_bailiwick = |name: &_, rtype| {
+            self.setup.routes.route(name, rtype) == Route::Forward(zone)
+                && (!is_ours_to_check || self.setup.trust.covering(name, rtype).is_some())
+        };
         let judge = |_: &Server, reply: Reply| scrub(&reply, &question, in_bailiwick);
         let candidates = Candidates {
             known: plan.order,

@@ -37,6 +37,7 @@ mod tests;
 pub mod trace;
 mod validate;
 mod work;
+pub mod zonefile;
 
 pub use environment::{Clock, Environment, Network, Protocol};
 pub use failure::Failure;

@@ -26,6 +26,8 @@ pub const NESTING: usize = 20;
 /// Minimised names sent for one name, of which the first few add one label each (RFC 9156
 /// section 2.3).
 pub const MINIMISED_STEPS: (usize, usize) = (10, 4);
+/// How long a minimised name waits for a reply, before the whole name is sent.
+pub const PROBE_TIME: Duration = Duration::from_millis(2500);
 /// Signature checks for one RRset. A rollover of algorithm and keys at once needs four.
 pub const SIGNATURES_PER_RRSET: usize = 8;
 /// Signature checks in all. From a cold cache each zone takes two, and a denial up to four.
@@ -65,6 +67,9 @@ pub const UPGRADES: (usize, usize) = (8, 1024);
 pub const PROOF_INDEX_DIVISOR: usize = 32;
 /// Negative trust anchors added while running.
 pub const NEGATIVE_ANCHORS: usize = 10_000;
+/// How long one lasts by default, and at most (RFC 7646 section 4).
+pub const NEGATIVE_ANCHOR_TIME: (Duration, Duration) =
+    (Duration::from_hours(1), Duration::from_hours(7 * 24));
 
 // TCP clients. The number of connections and the idle time are settings.
 

@@ -235,7 +235,7 @@ fn holds_data(rtype: Rtype) -> bool {
 }
 
 /// Copies a record's data with its names uncompressed. `None` if it does not fit its type.
-fn expand(rtype: Rtype, parser: &mut Parser<'_, [u8]>) -> Option<Data> {
+pub(crate) fn expand(rtype: Rtype, parser: &mut Parser<'_, [u8]>) -> Option<Data> {
     let mut data = Data::new();
     for field in rdata::fields(rtype) {
         let length = match *field {

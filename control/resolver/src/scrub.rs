@@ -54,8 +54,10 @@ pub(crate) fn scrub(
             .then(|| set.target())
             .flatten();
         let via = dname.map(|dname| dname.owner.clone());
+        let sent = dname.and_then(|_| rrset_at(reply, &name, Rtype::CNAME));
         findings.push(Finding {
             via,
+            is_disputed: sent.is_some_and(|sent| sent.target() != set.target()),
             ..data(reply, set, rank)
         });
         let Some(target) = target else { break };
@@ -123,7 +125,7 @@ fn single(set: &RRset) -> RRset {
 
 /// The CNAME that a DNAME stands for (RFC 6672 section 3.4). The server's own is unsigned, so it
 /// is not taken on trust.
-fn synthesise(dname: &RRset, name: &Name) -> Option<RRset> {
+pub(crate) fn synthesise(dname: &RRset, name: &Name) -> Option<RRset> {
     let target = dname
         .target()
         .and_then(|target| name.rebase(&dname.owner, &target));

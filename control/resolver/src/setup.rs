@@ -159,8 +159,8 @@ impl<E: Environment> Resolver<E> {
         is_there
     }
 
-    /// Ends the negative anchors whose time is up, and names them. Its owner calls this every
-    /// second or so. It walks the whole cache if there are any.
+    /// Ends the negative anchors whose time is up, and names them. Its owner calls this when
+    /// one is due. It walks the whole cache if there are any.
     pub fn expire_negative_anchors(&self) -> Vec<Name> {
         let now = self.environment.now();
         let setup = self.setup.load();

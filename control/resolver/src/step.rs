@@ -48,6 +48,9 @@ impl<E: Environment> Work<'_, E> {
         if let Some((finding, origin)) = self.synthesise(question) {
             return Ok(self.keep(&[finding], origin, false));
         }
+        if let Some((findings, origin)) = self.redirect(question) {
+            return Ok(self.keep(&findings, origin, false));
+        }
         let result = self.fetch_valid(route).await;
         if let (Err(failure), Route::Forward(zone)) = (&result, route) {
             self.advise(zone, *failure);
@@ -116,6 +119,9 @@ impl<E: Environment> Work<'_, E> {
     /// Keeps the first step of a bogus reply apart, for queries with CD.
     fn keep_bogus(&self, heard: &mut Heard) {
         let finding = &mut heard.findings[0];
+        if finding.security == Security::Secure {
+            return;
+        }
         (finding.security, finding.valid_for) = (Security::Bogus, limits::BOGUS_TTL);
         self.keep(&heard.findings[..1], heard.origin, true);
     }
@@ -130,7 +136,11 @@ impl<E: Environment> Work<'_, E> {
             self.note_entry(&entry);
             // If the cache has a better DNAME, the reply's own still explains the reply's CNAME.
             let is_dname = finding.name != open.name;
-            if !self.store(&entry, open.rtype)
+            // An alias that came for DS is the parent's word, and the name may have another route.
+            let route = |rtype| self.setup.routes.route(&finding.name, rtype);
+            if open.rtype == Rtype::DS && !is_dname && route(finding.rtype) != route(Rtype::DS) {
+                self.resolver.cache.discard(&entry);
+            } else if !self.store(&entry, open.rtype)
                 && !is_dname
                 && self.task.purpose != Purpose::Address
                 && let Some(better) = self.resolver.find(&open, now, Entry::expires)

@@ -34,6 +34,8 @@ pub(super) enum Section {
     Dnsperf,
     /// Forwarding with an empty cache
     Cold,
+    /// Validated recursion with an empty cache
+    Recursion,
     /// Whether all names fit in a small cache
     Memory,
 }
@@ -43,12 +45,13 @@ impl Section {
         match self {
             Self::OneCore | Self::TwoCore => true,
             Self::Dnsperf | Self::Cold => contestant != Contestant::Reflector,
+            Self::Recursion => contestant.tier().is_some() || contestant == Contestant::Unbound,
             Self::Memory => contestant.tier().is_some(),
         }
     }
 
     pub fn needs_two_cores(self) -> bool {
-        matches!(self, Self::TwoCore | Self::Dnsperf | Self::Cold)
+        !matches!(self, Self::OneCore | Self::Memory)
     }
 }
 
@@ -80,14 +83,18 @@ impl<'a> Runner<'a> {
             // There is no net cost without it.
             entrants.insert(0, Contestant::Reflector);
         }
-        if matches!(section, Section::Cold | Section::Memory) {
+        if matches!(
+            section,
+            Section::Cold | Section::Recursion | Section::Memory
+        ) {
             self.warm.clear();
         }
         match section {
             Section::OneCore => hits::one_core(race, &self.warm_lanes(&entrants)?),
             Section::TwoCore => hits::two_core(race, &self.warm_lanes(&entrants)?),
             Section::Dnsperf => plain::run(race, &self.warm_lanes(&entrants)?),
-            Section::Cold => cold::run(race, &entrants),
+            Section::Cold => cold::forwarding(race, &entrants),
+            Section::Recursion => cold::recursion(race, &entrants),
             Section::Memory => memory::run(race, &entrants),
         }
         .with_context(|| format!("section {section} failed"))

@@ -1,14 +1,14 @@
 //! The command line's grammar. The doc comments are the help text.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use shrike_cache::{Name, Rtype};
 
-use crate::config::Source;
-use crate::control::{parse_name, parse_type};
+use crate::config::{Source, values};
+use crate::control::{Domain, RecordType};
 
-/// A caching DNS forwarder that answers from the kernel
+/// A validating DNS resolver and forwarder that answers from the kernel
 #[derive(Debug, Parser)]
 #[command(
     name = "shrike",
@@ -51,6 +51,20 @@ pub(super) enum Command {
     /// Read or flush the cache
     #[command(subcommand)]
     Cache(CacheCommand),
+    /// Resolve a name from an empty cache, and show each step
+    Trace {
+        /// The domain name
+        name: Domain,
+        /// The record type [default: A]
+        #[arg(value_name = "TYPE")]
+        rtype: Option<RecordType>,
+        /// Do not validate, as for a client that sets the CD flag
+        #[arg(long)]
+        cd: bool,
+    },
+    /// Stop validating a broken zone for a time
+    #[command(subcommand)]
+    Nta(NtaCommand),
 }
 
 #[derive(Debug, Args)]
@@ -99,17 +113,16 @@ pub(super) enum CacheCommand {
     /// Show what is cached for a name
     Lookup {
         /// The domain name
-        #[arg(value_parser = parse_name)]
-        name: Name,
+        name: Domain,
         /// The record type, like AAAA or TYPE65 [default: all]
-        #[arg(value_name = "TYPE", value_parser = parse_type)]
-        rtype: Option<Rtype>,
+        #[arg(value_name = "TYPE")]
+        rtype: Option<RecordType>,
     },
     /// Remove a name, a tree of names or everything
     Flush {
         /// The domain name
-        #[arg(value_parser = parse_name, required_unless_present = "all")]
-        name: Option<Name>,
+        #[arg(required_unless_present = "all")]
+        name: Option<Domain>,
         /// Also remove every name below it
         #[arg(long)]
         tree: bool,
@@ -119,6 +132,30 @@ pub(super) enum CacheCommand {
     },
     /// Show every entry
     Dump,
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum NtaCommand {
+    /// Add a negative trust anchor, or set the time that one has left
+    Add {
+        /// The name at and below which nothing is validated
+        name: Domain,
+        /// How long it lasts, up to 7d [default: 1h]
+        #[arg(long = "for", value_name = "TIME", value_parser = anchor_time)]
+        time: Option<Duration>,
+    },
+    /// Remove one, and validate its names again
+    Remove {
+        /// Its name
+        name: Domain,
+    },
+    /// Show them all
+    List,
+}
+
+fn anchor_time(text: &str) -> Result<Duration, String> {
+    let (_, longest) = shrike_resolver::limits::NEGATIVE_ANCHOR_TIME;
+    values::duration(text, Duration::from_secs(1), longest)
 }
 
 #[cfg(test)]

@@ -11,14 +11,14 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Parser;
 use tracing::Level;
 
-use self::args::{CacheCommand, Cli, Command, LogLevel};
+use self::args::{CacheCommand, Cli, Command, LogLevel, NtaCommand};
 use self::output::{Output, OutputError};
 use crate::config::{self, Source};
-use crate::control::{CacheEntry, Client, ClientError, FailureKind, Request};
+use crate::control::{CacheEntry, Client, ClientError, FailureKind, Request, Trace};
 
 const FAILED: u8 = 1;
 const BAD_USAGE: u8 = 2;
@@ -68,6 +68,15 @@ fn execute(cli: Cli, writer: &mut dyn Write) -> Result<()> {
         }
         Command::Reload => out.print(&ask(socket, &Request::Reload {})?, text::reloaded),
         Command::Cache(command) => cache(command, socket, &mut out),
+        Command::Trace { name, rtype, cd } => {
+            let trace: Trace = ask(socket, &Request::Trace { name, rtype, cd })?;
+            out.print(&trace, text::trace)?;
+            match trace.error {
+                Some(error) => bail!("the name does not resolve: {}", table::escape(&error.text)),
+                None => Ok(()),
+            }
+        }
+        Command::Nta(command) => nta(command, socket, &mut out),
     }
 }
 
@@ -89,18 +98,17 @@ fn cache(command: CacheCommand, socket: Option<&Path>, out: &mut Output<'_>) -> 
     match command {
         CacheCommand::Lookup { name, rtype } => {
             let request = Request::CacheLookup {
-                name: name.to_string(),
-                rtype: rtype.map(|rtype| rtype.to_string()),
+                name: name.clone(),
+                rtype,
             };
             let entries: Vec<CacheEntry> = ask(socket, &request)?;
-            out.print(&entries[..], |entries| text::lookup(&name, rtype, entries))
+            out.print(&entries[..], |entries| {
+                text::lookup(&name.0, rtype.map(|rtype| rtype.0), entries)
+            })
         }
         CacheCommand::Flush { name, tree, all } => {
             let request = match name.filter(|_| !all) {
-                Some(name) => Request::CacheFlush {
-                    name: name.to_string(),
-                    tree,
-                },
+                Some(name) => Request::CacheFlush { name, tree },
                 None => Request::CacheFlushAll {},
             };
             out.print(&ask(socket, &request)?, text::flushed)
@@ -110,6 +118,26 @@ fn cache(command: CacheCommand, socket: Option<&Path>, out: &mut Output<'_>) -> 
             let mut list = out.list();
             client.dump(|entry| list.push(&entry, text::entry))?;
             list.finish("The cache is empty.\n")
+        }
+    }
+}
+
+fn nta(command: NtaCommand, socket: Option<&Path>, out: &mut Output<'_>) -> Result<()> {
+    match command {
+        NtaCommand::Add { name, time } => {
+            let seconds = time.map(|time| time.as_secs());
+            out.print(
+                &ask(socket, &Request::NtaAdd { name, seconds })?,
+                text::nta_added,
+            )
+        }
+        NtaCommand::Remove { name } => out.print(
+            &ask(socket, &Request::NtaRemove { name })?,
+            text::nta_removed,
+        ),
+        NtaCommand::List => {
+            let anchors: Vec<_> = ask(socket, &Request::NtaList {})?;
+            out.print(&anchors[..], text::nta_list)
         }
     }
 }

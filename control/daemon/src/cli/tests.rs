@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 
 use super::*;
-use crate::control::Flush;
 use crate::control::tests::Daemon;
 
 fn run_into(writer: &mut dyn Write, socket: &Path, line: &str) -> Result<()> {
@@ -95,8 +94,11 @@ fn each_kind_of_flush_reaches_the_daemon() {
             json!({"flushed": 1})
         );
     }
-    let name = || "a.example.".parse().unwrap();
-    let expected = [Flush::Name(name()), Flush::Tree(name()), Flush::All];
+    let flush = |tree| Request::CacheFlush {
+        name: "a.example.".parse().unwrap(),
+        tree,
+    };
+    let expected = [flush(false), flush(true), Request::CacheFlushAll {}];
     assert_eq!(*daemon.fake.flushes.lock().unwrap(), expected);
 }
 

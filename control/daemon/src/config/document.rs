@@ -7,6 +7,7 @@ use std::hash::Hash;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
+use shrike_resolver::zonefile;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -271,6 +272,17 @@ impl<'a> Value<'a> {
             Place::File { document, .. } => document.path.with_file_name("").join(path),
             Place::Flag(_) => path,
         })
+    }
+
+    /// What `read` makes of the small text file at this path.
+    pub(super) fn file<T>(
+        &self,
+        read: impl FnOnce(&str) -> Result<T, zonefile::Error>,
+    ) -> Result<T, Error> {
+        let path = self.path()?;
+        text_file::read(&path, MAX_FILE_SIZE)
+            .and_then(|text| read(&text).map_err(|error| Error::in_records(&path, &error)))
+            .map_err(|error| self.error(error))
     }
 
     pub(super) fn boolean(&self) -> Result<bool, Error> {

@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::path::Path;
 
+use shrike_resolver::zonefile;
+
 /// Why a configuration was refused. It ends a command with exit code 2.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -16,6 +18,14 @@ impl Error {
 
     pub(super) fn in_file(path: &Path, message: impl Display) -> Self {
         Self(format!("{}: {message}", path.display()))
+    }
+
+    /// An error in a file of records.
+    pub(crate) fn in_records(path: &Path, error: &zonefile::Error) -> Self {
+        match error.line {
+            Some(line) => Self(format!("{}:{line}: {error}", path.display())),
+            None => Self::in_file(path, error),
+        }
     }
 
     /// An error on the line of `path` that follows the text `before`.

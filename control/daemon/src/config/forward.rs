@@ -33,7 +33,12 @@ pub(super) fn load(
     let mut zones = HashSet::new();
     let mut forwards = Vec::new();
     for section in sections {
-        let zone = section.get_or("zone", Name::root(), |value| value.parse(zone_name))?;
+        let zone = section.get_or("zone", Name::root(), |value| value.parse(values::zone))?;
+        if zone.as_wire().ends_with(b"\x08resolver\x04arpa\0") {
+            let message = "resolver.arpa describes the resolver that is asked, so it is never \
+                           forwarded (RFC 9462); remove this section";
+            return Err(section.error("zone", message));
+        }
         if !zones.insert(zone.clone()) {
             let message =
                 format!("zone \"{zone}\" is forwarded twice; put its servers in one list");
@@ -56,34 +61,6 @@ pub(super) fn load(
         forwards.push(Forward { zone, servers });
     }
     Ok(forwards)
-}
-
-pub(super) fn warning(forwards: &[Forward]) -> Option<String> {
-    let names = match forwards {
-        [] => "there is no forward zone, so no name",
-        _ if forwards.iter().any(|forward| forward.zone.is_root()) => return None,
-        _ => "zone \".\" is not forwarded, so no name outside the forward zones",
-    };
-    Some(format!(
-        "{names} can be resolved; pass --forward SERVER or add a [[forward]] section"
-    ))
-}
-
-fn zone_name(text: &str) -> Result<Name, String> {
-    if let Some(parent) = text.strip_prefix('*') {
-        let parent = parent
-            .strip_prefix('.')
-            .filter(|name| !name.is_empty())
-            .unwrap_or(".");
-        return Err(format!(
-            "a zone covers every name below it; write {parent:?}, not {text:?}"
-        ));
-    }
-    let remedy = "a zone looks like \"corp.example\", and \".\" covers all names";
-    if text.is_empty() || text.contains(',') {
-        return Err(format!("{text:?} is not one name; {remedy}"));
-    }
-    text.parse().map_err(|error| format!("{error}; {remedy}"))
 }
 
 fn servers(items: &[Value<'_>], listen: &[SocketAddr]) -> Result<Vec<SocketAddr>, Error> {

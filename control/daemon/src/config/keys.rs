@@ -2,13 +2,15 @@
 
 use std::fmt;
 
-use super::{cache, fast_path, forward, server};
+use super::{cache, dnssec, fast_path, forward, recursion, server};
 
-pub(super) const SECTIONS: [&Keys; 4] = [
+pub(super) const SECTIONS: [&Keys; 6] = [
     &server::KEYS,
     &fast_path::KEYS,
     &cache::KEYS,
     &forward::KEYS,
+    &recursion::KEYS,
+    &dnssec::KEYS,
 ];
 
 /// A key of another section is suggested only when it is at least this alike, out of 1.

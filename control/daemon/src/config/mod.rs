@@ -4,20 +4,25 @@
 //! loader behind `run`, `check` and `reload`.
 
 mod cache;
+mod dnssec;
 mod document;
 mod error;
 mod fast_path;
 mod forward;
 mod keys;
+mod recursion;
 mod server;
 #[cfg(test)]
 mod tests;
 mod text_file;
-mod values;
+pub(crate) mod values;
 
 use std::path::PathBuf;
 
+use shrike_resolver::Recursion;
+
 pub use cache::Cache;
+pub use dnssec::Dnssec;
 use document::Document;
 pub use error::Error;
 pub use fast_path::{Attach, FastPath, Mode};
@@ -40,7 +45,7 @@ pub struct Source {
 }
 
 impl Source {
-    /// Reads the file, applies the flags and checks the result. It opens no socket.
+    /// Reads the file and all that it names, applies the flags and checks the result. It opens no socket.
     ///
     /// # Errors
     ///
@@ -56,6 +61,8 @@ impl Source {
             fast_path: FastPath::load(&root.section(&fast_path::KEYS)?, self)?,
             cache: Cache::load(&root.section(&cache::KEYS)?)?,
             forward: forward::load(&root.sections(&forward::KEYS)?, self, &server.listen)?,
+            recursion: recursion::load(&root.section(&recursion::KEYS)?)?,
+            dnssec: Dnssec::load(&root.section(&dnssec::KEYS)?)?,
             server,
         })
     }
@@ -72,6 +79,10 @@ pub struct Config {
     pub cache: Cache,
     /// Each `[[forward]]`. No two have the same zone.
     pub forward: Vec<Forward>,
+    /// `[recursion]`
+    pub recursion: Recursion,
+    /// `[dnssec]`
+    pub dnssec: Dnssec,
 }
 
 impl Config {
@@ -79,7 +90,7 @@ impl Config {
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = self.server.warnings();
         warnings.extend(self.fast_path.warning(&self.server.listen));
-        warnings.extend(forward::warning(&self.forward));
+        warnings.extend(self.dnssec.warning());
         warnings
     }
 

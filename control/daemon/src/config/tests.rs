@@ -102,6 +102,28 @@ const MISTAKES: &[(&str, u32, &str)] = &[
     ("[cache]\nmin-ttl = '2d'", 2, "2d is above max-ttl, 1d"),
     ("\n[[forward]]\nzone = 'a'", 2, "has no server"),
     ("[[forward]]\nservers = []", 2, "has no server"),
+    (
+        "[[forward]]\nzone = '_dns.Resolver.arpa'",
+        2,
+        "never forwarded",
+    ),
+    (
+        "[recursion]\nroot-hints = 'absent'",
+        2,
+        "absent: cannot read",
+    ),
+    (
+        "[recursion]\nipv4 = false\nipv6 = false",
+        3,
+        "turn one of them on",
+    ),
+    ("[dnssec]\ntrust-anchors = []", 2, "would validate nothing"),
+    (
+        "[dnssec]\ntrust-anchors = '/dev/null'",
+        2,
+        "no trust anchor",
+    ),
+    ("[dnssec]\nnegative-anchors = ['a', 'A.']", 2, "given twice"),
     ("[[forward]]\nzone = 'a..b'", 2, "not a domain name"),
     ("[[forward]]\nzone = '*.lan'", 2, "write \"lan\""),
     ("[[forward]]\nservers = '0.0.0.0'", 2, "wildcard"),
@@ -301,11 +323,7 @@ fn only_auto_falls_back_to_generic_unasked() {
 fn doubtful_settings_get_a_warning() {
     assert_eq!(load(EVERY_KEY).unwrap().warnings(), [""; 0]);
     for (text, warning) in [
-        ("", "no forward zone"),
-        (
-            "[[forward]]\nzone = 'lan'\nservers = '::2'",
-            "\".\" is not forwarded",
-        ),
+        ("dnssec.negative-anchors = '.'", "turns validation off"),
         (
             "server.allow = ['0.0.0.0/1', '128.0.0.0/1']",
             "0.0.0.0/0, which makes this an open",

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use ipnet::{IpNet, Ipv4Net};
+use shrike_cache::Name;
 
 const DNS_PORT: u16 = 53;
 
@@ -85,8 +86,26 @@ pub(super) fn prefix(text: &str) -> Result<IpNet, String> {
     Ok(mapped.map_or(net, IpNet::V4).trunc())
 }
 
+/// The name at the top of a tree of names.
+pub(super) fn zone(text: &str) -> Result<Name, String> {
+    if let Some(parent) = text.strip_prefix('*') {
+        let parent = parent
+            .strip_prefix('.')
+            .filter(|name| !name.is_empty())
+            .unwrap_or(".");
+        return Err(format!(
+            "a zone covers every name below it; write {parent:?}, not {text:?}"
+        ));
+    }
+    let remedy = "a zone looks like \"corp.example\", and \".\" covers all names";
+    if text.is_empty() || text.contains(',') {
+        return Err(format!("{text:?} is not one name; {remedy}"));
+    }
+    text.parse().map_err(|error| format!("{error}; {remedy}"))
+}
+
 /// A duration with a unit, from `min` to `max`.
-pub(super) fn duration(text: &str, min: Duration, max: Duration) -> Result<Duration, String> {
+pub(crate) fn duration(text: &str, min: Duration, max: Duration) -> Result<Duration, String> {
     // Lower case first: to humantime "5M" is five months.
     let duration = humantime::parse_duration(&text.to_lowercase()).map_err(|_| {
         format!("{text:?} is not a duration; write a number and a unit, like \"30s\", \"5m\", \"2h\" or \"1d\"")

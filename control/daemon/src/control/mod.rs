@@ -3,6 +3,7 @@
 //! Each line is one JSON object. A [`Request`] gets one `{"result": ...}` or `{"error": ...}`
 //! line, and `cache-dump` sends an `{"entry": ...}` line for each entry before that.
 
+mod arguments;
 mod client;
 mod location;
 mod protocol;
@@ -12,13 +13,11 @@ mod socket_file;
 #[cfg(test)]
 pub(crate) mod tests;
 
+pub use arguments::{Domain, RecordType};
 pub use client::{Client, ClientError};
 pub use location::default_path;
+pub(crate) use protocol::bad_request;
 pub use protocol::{Failure, FailureKind, Request};
-pub(crate) use protocol::{parse_name, parse_type};
-pub use reports::{
-    Answered, CacheEntry, CacheStats, EntryKind, Flushed, Interface, Latency, Reloaded, Stats,
-    Status, Upstream, UpstreamState, UpstreamStats,
-};
-pub use server::{Flush, Handler, Server};
+pub use reports::*;
+pub use server::{Handler, Response, Server};
 pub use socket_file::BindError;

@@ -1,9 +1,8 @@
 //! Requests, and the envelope of replies.
 
 use serde::{Deserialize, Serialize};
-use shrike_cache::{Name, Rtype};
 
-use super::CacheEntry;
+use super::{CacheEntry, Domain, RecordType};
 
 /// One request, such as `{"command": "cache-lookup", "name": "a.example", "type": "A"}`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,15 +19,15 @@ pub enum Request {
     /// Gives a list of [`CacheEntry`].
     CacheLookup {
         /// The owner name.
-        name: String,
+        name: Domain,
         /// One type, or else all.
         #[serde(rename = "type", default, skip_serializing_if = "Option::is_none")]
-        rtype: Option<String>,
+        rtype: Option<RecordType>,
     },
     /// Gives [`Flushed`](super::Flushed).
     CacheFlush {
         /// The owner name.
-        name: String,
+        name: Domain,
         /// Also every name below it.
         #[serde(default)]
         tree: bool,
@@ -37,6 +36,32 @@ pub enum Request {
     CacheFlushAll {},
     /// Streams every [`CacheEntry`], then gives their number.
     CacheDump {},
+    /// Gives a [`Trace`](super::Trace).
+    Trace {
+        /// The name to resolve.
+        name: Domain,
+        /// The type, or else A.
+        #[serde(rename = "type", default, skip_serializing_if = "Option::is_none")]
+        rtype: Option<RecordType>,
+        /// Resolve as for a client that disables checking.
+        #[serde(default)]
+        cd: bool,
+    },
+    /// Gives a list of [`NegativeAnchor`](super::NegativeAnchor).
+    NtaList {},
+    /// Gives the [`NegativeAnchor`](super::NegativeAnchor).
+    NtaAdd {
+        /// The name at and below which nothing is validated.
+        name: Domain,
+        /// For how long, or else an hour.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        seconds: Option<u64>,
+    },
+    /// Gives the [`NegativeAnchor`](super::NegativeAnchor) as it was.
+    NtaRemove {
+        /// Its name.
+        name: Domain,
+    },
 }
 
 /// One line from the daemon.
@@ -68,42 +93,19 @@ pub enum FailureKind {
     Config,
     /// Too many control connections are open.
     Busy,
+    /// The request was understood, and could not be carried out.
+    Failed,
 }
 
 impl Failure {
-    pub(super) fn new(kind: FailureKind, message: impl Into<String>) -> Self {
+    pub(crate) fn new(kind: FailureKind, message: impl Into<String>) -> Self {
         let message = message.into();
         Self { kind, message }
     }
 }
 
-pub(super) fn bad_request(message: String) -> Failure {
+pub(crate) fn bad_request(message: String) -> Failure {
     Failure::new(FailureKind::BadRequest, message)
-}
-
-/// Reads the name of a request.
-pub(crate) fn parse_name(text: &str) -> Result<Name, Failure> {
-    // An unset shell variable must not turn `flush --tree` into a flush of everything.
-    if text.is_empty() {
-        return Err(bad_request(
-            "the name is empty; write one like www.example.org, or . for the root".into(),
-        ));
-    }
-    text.parse()
-        .map_err(|error| bad_request(format!("{error}; a name looks like www.example.org")))
-}
-
-/// Reads the record type of a request.
-pub(crate) fn parse_type(text: &str) -> Result<Rtype, Failure> {
-    let rtype = text
-        .is_ascii()
-        .then_some(text)
-        .and_then(|text| text.parse().ok());
-    rtype.ok_or_else(|| {
-        bad_request(format!(
-            "{text:?} is not a record type; write it like AAAA or TYPE65"
-        ))
-    })
 }
 
 /// Appends `value` to `out` as one line.

@@ -7,20 +7,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
-use shrike_cache::{Name, Rtype};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::protocol::{Reply, append_line, bad_request, parse_name, parse_type};
+use super::protocol::{Reply, append_line, bad_request};
 use super::socket_file::SocketFile;
-use super::{
-    BindError, CacheEntry, Failure, FailureKind, Flushed, Reloaded, Request, Stats, Status,
-    Upstream,
-};
-use crate::config;
+use super::{BindError, CacheEntry, Failure, FailureKind, Request};
 
 /// The longest name with every byte escaped twice takes under half of this.
 pub(super) const MAX_REQUEST: usize = 4096;
@@ -39,45 +34,30 @@ const CHUNK_SIZE: usize = 64 * 1024;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// The daemon, as commands see it.
-///
-/// Methods run on Tokio's blocking threads, so they may take their time. Several may run at once.
 pub trait Handler: Send + Sync + 'static {
-    /// What is running.
-    fn status(&self) -> Status;
-
-    /// The counters. Reading resets nothing.
-    fn stats(&self) -> Stats;
-
-    /// Every server of every forward zone.
-    fn upstreams(&self) -> Vec<Upstream>;
-
-    /// Loads the configuration again and returns once it is applied.
+    /// Carries out a request. This runs on Tokio's blocking threads, so it may take its time, and
+    /// several may run at once.
     ///
     /// # Errors
     ///
-    /// The new configuration is refused, and the old one stays.
-    fn reload(&self) -> Result<Reloaded, config::Error>;
-
-    /// The cache's entries for `name`, of one type or of all.
-    fn lookup(&self, name: &Name, rtype: Option<Rtype>) -> Vec<CacheEntry>;
-
-    /// Removes entries from the cache and tells how many.
-    fn flush(&self, what: &Flush) -> u64;
-
-    /// Every entry of the cache. A slow client can pause the iterator for minutes, so it must
-    /// hold no lock or epoch guard between items.
-    fn dump(&self) -> Box<dyn Iterator<Item = CacheEntry> + '_>;
+    /// The request is refused.
+    fn handle(&self, request: Request) -> Result<Response<'_>, Failure>;
 }
 
-/// What to remove from the cache.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Flush {
-    /// One name.
-    Name(Name),
-    /// A name and every name below it.
-    Tree(Name),
-    /// Everything.
-    All,
+/// What a request gives.
+pub enum Response<'a> {
+    /// One result.
+    Result(serde_json::Value),
+    /// Entries to stream. A slow client can pause the iterator for minutes, so it must hold no lock
+    /// or epoch guard between items.
+    Entries(Box<dyn Iterator<Item = CacheEntry> + 'a>),
+}
+
+impl Response<'_> {
+    /// The response with this result.
+    pub fn of(result: impl Serialize) -> Self {
+        Self::Result(serde_json::to_value(result).expect("our types have only string keys"))
+    }
 }
 
 /// An open control socket. Dropping it removes the file.
@@ -185,35 +165,19 @@ fn execute(
             "{error}; send one object per line, like {{\"command\": \"status\"}}"
         ))
     })?;
-    let flush = |what| {
-        result_line(Flushed {
-            flushed: handler.flush(&what),
-        })
-    };
-    Ok(match request {
-        Request::Status {} => result_line(handler.status()),
-        Request::Stats {} => result_line(handler.stats()),
-        Request::Upstreams {} => result_line(handler.upstreams()),
-        Request::Reload {} => {
-            let refused =
-                |error: config::Error| Failure::new(FailureKind::Config, error.to_string());
-            result_line(handler.reload().map_err(refused)?)
-        }
-        Request::CacheLookup { name, rtype } => {
-            let rtype = rtype.as_deref().map(parse_type).transpose()?;
-            result_line(handler.lookup(&parse_name(&name)?, rtype))
-        }
-        Request::CacheFlush { name, tree: false } => flush(Flush::Name(parse_name(&name)?)),
-        Request::CacheFlush { name, tree: true } => flush(Flush::Tree(parse_name(&name)?)),
-        Request::CacheFlushAll {} => flush(Flush::All),
-        Request::CacheDump {} => dump(handler, emit),
+    Ok(match handler.handle(request)? {
+        Response::Result(result) => result_line(result),
+        Response::Entries(entries) => dump(entries, emit),
     })
 }
 
-fn dump(handler: &dyn Handler, emit: &dyn Fn(Vec<u8>) -> ControlFlow<()>) -> Vec<u8> {
+fn dump(
+    entries: impl Iterator<Item = CacheEntry>,
+    emit: &dyn Fn(Vec<u8>) -> ControlFlow<()>,
+) -> Vec<u8> {
     let mut chunk = Vec::new();
     let mut count = 0_u64;
-    for entry in handler.dump() {
+    for entry in entries {
         append_line(&mut chunk, &Reply::<()>::Entry(entry));
         count += 1;
         if chunk.len() >= CHUNK_SIZE && emit(std::mem::take(&mut chunk)).is_break() {

@@ -8,21 +8,21 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use serde_json::Value;
-use shrike_cache::{Name, Rtype};
+use shrike_cache::Rtype;
 use tempfile::TempDir;
 use tokio::io::AsyncReadExt;
 use tokio::runtime::Runtime;
 
 use super::server::{MAX_CONNECTIONS, MAX_REQUEST, REQUEST_TIMEOUT};
 use super::*;
-use crate::config::{self, Attach, Mode};
+use crate::config::{Attach, Mode};
 
 /// Has `entries` copies of one entry, and refuses every reload.
 #[derive(Default)]
 pub(crate) struct Fake {
     entries: usize,
     dumped: AtomicUsize,
-    pub(crate) flushes: Mutex<Vec<Flush>>,
+    pub(crate) flushes: Mutex<Vec<Request>>,
 }
 
 fn entry() -> CacheEntry {
@@ -40,8 +40,8 @@ fn entry() -> CacheEntry {
     }
 }
 
-impl Handler for Fake {
-    fn status(&self) -> Status {
+impl Fake {
+    fn status() -> Status {
         let interface = Interface {
             name: "eth0".into(),
             attach: Some(Attach::Generic),
@@ -62,11 +62,12 @@ impl Handler for Fake {
             socket_workers: 2,
             tcp_connections: 0,
             forward_zones: 1,
+            validating: true,
             cache: CacheStats::default(),
         }
     }
 
-    fn stats(&self) -> Stats {
+    fn stats() -> Stats {
         let mut stats = Stats::default();
         (stats.queries, stats.answered.kernel, stats.answered.af_xdp) = (5, 3, 1);
         stats.dropped.insert("malformed".into(), 1);
@@ -75,7 +76,7 @@ impl Handler for Fake {
         stats
     }
 
-    fn upstreams(&self) -> Vec<Upstream> {
+    fn upstreams() -> Vec<Upstream> {
         vec![Upstream {
             zone: ".".into(),
             address: "192.0.2.53:53".into(),
@@ -87,26 +88,34 @@ impl Handler for Fake {
             errors: 0,
         }]
     }
+}
 
-    fn reload(&self) -> Result<Reloaded, config::Error> {
-        Err(config::Error::new("shrike.toml:3: a mistake"))
-    }
-
-    fn lookup(&self, name: &Name, rtype: Option<Rtype>) -> Vec<CacheEntry> {
-        let found = name.to_string() == entry().name && rtype.is_none_or(|t| t == Rtype::TXT);
-        found.then(entry).into_iter().collect()
-    }
-
-    fn flush(&self, what: &Flush) -> u64 {
-        self.flushes.lock().unwrap().push(what.clone());
-        1
-    }
-
-    fn dump(&self) -> Box<dyn Iterator<Item = CacheEntry> + '_> {
-        Box::new((0..self.entries).map(|_| {
-            self.dumped.fetch_add(1, Relaxed);
-            entry()
-        }))
+impl Handler for Fake {
+    fn handle(&self, request: Request) -> Result<Response<'_>, Failure> {
+        Ok(match request {
+            Request::Status {} => Response::of(Self::status()),
+            Request::Stats {} => Response::of(Self::stats()),
+            Request::Upstreams {} => Response::of(Self::upstreams()),
+            Request::CacheLookup { name, rtype } => {
+                let is_type = rtype.is_none_or(|rtype| rtype.0 == Rtype::TXT);
+                let found = name.0.to_string() == entry().name && is_type;
+                Response::of(Vec::from_iter(found.then(entry)))
+            }
+            Request::CacheFlush { .. } | Request::CacheFlushAll {} => {
+                self.flushes.lock().unwrap().push(request);
+                Response::of(Flushed { flushed: 1 })
+            }
+            Request::CacheDump {} => Response::Entries(Box::new((0..self.entries).map(|_| {
+                self.dumped.fetch_add(1, Relaxed);
+                entry()
+            }))),
+            _ => {
+                return Err(Failure::new(
+                    FailureKind::Config,
+                    "shrike.toml:3: a mistake",
+                ));
+            }
+        })
     }
 }
 

@@ -18,7 +18,7 @@ use tokio::runtime::{self, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::{self, Config, Source};
-use crate::control::{self, BindError, Handler};
+use crate::control::{self, BindError};
 use answers::{Answers, Streams};
 use commands::Commands;
 use system::System;
@@ -61,6 +61,7 @@ async fn serve(source: Source, config: Config) -> Result<()> {
         tracing::info!("listening on {address}");
     }
     let commands = Arc::new(Commands::new(source, config, addresses, answers, tcp));
+    tokio::spawn(Arc::clone(&commands).expire_negative_anchors());
 
     let signals = async {
         loop {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use shrike_cache::{Cache, Seconds};
 use shrike_fastpath::{Hook, Mode};
-use shrike_resolver::{ForwardZone, limits};
+use shrike_resolver::{Dnssec, ForwardZone, limits};
 use shrike_transport::stream::Limits;
 
 use crate::config::{self, Attach, Config};
@@ -45,6 +45,15 @@ pub(super) fn resolver(config: &Config) -> shrike_resolver::Settings {
         max_ttl: seconds(config.cache.max_ttl),
         serve_stale: seconds(config.cache.serve_stale),
         prefetch: config.cache.prefetch,
+        recursion: config.recursion.clone(),
+        dnssec: match config.dnssec.validate {
+            true => Dnssec {
+                anchors: config.dnssec.anchors.clone(),
+                negative_anchors: config.dnssec.negative_anchors.clone(),
+            },
+            false => Dnssec::default(),
+        },
+        special_use: true,
     }
 }
 

@@ -18,10 +18,10 @@ fn only_listed_clients_are_served(tier: Tier) {
     let rig = Setup::new(tier)
         .with("server.allow = ['10.53.0.0/29', 'fd53::/125']")
         .start();
-    rig.miss(&edns_query("www.test"));
+    rig.miss(&edns_query("www.example"));
     for client in rig.clients() {
         assert_eq!(
-            rig.hit(&client, &edns_query("www.test")).rcode(),
+            rig.hit(&client, &edns_query("www.example")).rcode(),
             OptRcode::NOERROR
         );
     }
@@ -31,7 +31,7 @@ fn only_listed_clients_are_served(tier: Tier) {
 
 fn by_default_public_addresses_are_refused(tier: Tier) {
     let rig = Rig::start(tier);
-    rig.miss(&edns_query("www.test"));
+    rig.miss(&edns_query("www.example"));
     assert_shut_out(&rig, "198.51.100.1");
     assert_shut_out(&rig, "2001:db8::1");
 }
@@ -50,13 +50,13 @@ fn assert_shut_out(rig: &Rig, source: &str) {
     let source: IpAddr = source.parse().unwrap();
     let address = rig.addresses()[usize::from(source.is_ipv6())];
 
-    for query in ["www.test", "uncached.test"].map(edns_query) {
+    for query in ["www.example", "uncached.example"].map(edns_query) {
         let udp = UdpClient::connect_from(&client.namespace, source, address).unwrap();
         assert_prohibited(&rig.count(1, || udp.ask(&query).unwrap()).0);
         let tcp = TcpClient::connect_from(&client.namespace, source, address).unwrap();
         assert_prohibited(&rig.count(1, || tcp.ask(&query).unwrap()).0);
     }
-    assert_eq!(rig.fetches("uncached.test"), 0);
+    assert_eq!(rig.fetches("uncached.example"), 0);
 }
 
 fn assert_prohibited(reply: &Message) {

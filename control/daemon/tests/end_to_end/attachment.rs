@@ -251,7 +251,7 @@ fn assert_serves(rig: &Rig) {
 fn assert_serves_client(rig: &Rig, client: &UdpClient) {
     rig.cli("cache flush --all");
     for answerer in ["control", rig.tier.name()] {
-        let short = rig.answered_by(answerer, || client.ask(&query("www.test")).unwrap());
+        let short = rig.answered_by(answerer, || client.ask(&query("www.example")).unwrap());
         let (long, _) = rig.count(1, || client.ask(&sized_query(500)).unwrap());
         assert_eq!((short.answer.len(), long.answer.len()), (1, 5));
     }

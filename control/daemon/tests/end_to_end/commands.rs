@@ -27,8 +27,10 @@ fn run_needs_only_flags_to_answer_from_the_kernel() {
     daemon.wait_for_tcp(address).unwrap();
 
     let client = UdpClient::connect(&client.namespace, address).unwrap();
+    // The scripted server has nothing that the root's keys prove.
+    let query = query("www.example").with_header(|header| header.set_cd(true));
     for _ in 0..2 {
-        assert_eq!(client.ask(&query("www.test")).unwrap().data(), [ADDRESS]);
+        assert_eq!(client.ask(&query).unwrap().data(), [ADDRESS]);
     }
     let stats: Value = serde_json::from_str(&shrike("stats --json").run().unwrap()).unwrap();
     assert_eq!(stats["answered"]["kernel"], 1);
@@ -135,10 +137,10 @@ fn stats_count_each_query_once_and_reading_resets_nothing(tier: Tier) {
     rig.count(9, || {
         client.send(b"noise").unwrap();
         for _ in 0..6 {
-            client.ask(&query("www.test")).unwrap();
+            client.ask(&query("www.example")).unwrap();
         }
-        client.ask(&query("missing.test")).unwrap();
-        rig.tcp_client().ask(&query("www.test")).unwrap();
+        client.ask(&query("missing.example")).unwrap();
+        rig.tcp_client().ask(&query("www.example")).unwrap();
     });
     let mut answered = json!({"kernel": 0, "af-xdp": 0, "socket": 0, "control": 3});
     answered[tier.name()] = 5.into();
@@ -158,10 +160,15 @@ fn upstreams_tells_a_living_server_from_a_dead_one() {
     let rig = Setup::new(Tier::Kernel)
         .with(&format!(
             "forward = [{{ zone = '.', servers = ['{UPSTREAM}'] }},
-                        {{ zone = 'dead.test', servers = ['{OTHER_UPSTREAM}'] }}]"
+                        {{ zone = 'dead.example', servers = ['{OTHER_UPSTREAM}'] }}]"
         ))
         .start();
-    for name in ["www.test", "a.dead.test", "b.dead.test", "c.dead.test"] {
+    for name in [
+        "www.example",
+        "a.dead.example",
+        "b.dead.example",
+        "c.dead.example",
+    ] {
         rig.miss(&query(name));
     }
     let servers: Vec<Value> = rig.shrike.json("upstreams").unwrap();
@@ -176,7 +183,7 @@ fn upstreams_tells_a_living_server_from_a_dead_one() {
         json!({"address": UPSTREAM, "state": "up", "replies": 1}),
     );
     assert_fields(
-        of_zone("dead.test."),
+        of_zone("dead.example."),
         json!({"state": "down", "replies": 0}),
     );
     assert!(of_zone(".")["rtt-ms"].as_f64().unwrap() > 0.0);
@@ -186,14 +193,14 @@ fn upstreams_tells_a_living_server_from_a_dead_one() {
 #[test]
 fn cache_lookup_shows_the_rank_that_each_kind_of_reply_earns() {
     let rig = Setup::new(Tier::Kernel).start_with(|request| {
-        let is_authoritative = request.query.name() == "own.test";
+        let is_authoritative = request.query.name() == "own.example";
         vec![
             world::reply(&request.query)
                 .with_header(|h| h.set_aa(is_authoritative))
                 .to_bytes(),
         ]
     });
-    for (name, rank) in [("www.test.", "BB"), ("own.test.", "A")] {
+    for (name, rank) in [("www.example.", "BB"), ("own.example.", "A")] {
         rig.miss(&query(name));
         rig.miss(&Message::query(name, Rtype::MX));
         let words = format!("cache lookup {}", name.to_uppercase());
@@ -213,7 +220,9 @@ fn cache_lookup_shows_the_rank_that_each_kind_of_reply_earns() {
         assert!(rig.cli(&words).contains(ADDRESS));
     }
     assert_eq!(
-        rig.shrike.json::<Value>("cache lookup other.test").unwrap(),
+        rig.shrike
+            .json::<Value>("cache lookup other.example")
+            .unwrap(),
         json!([])
     );
 }
@@ -221,14 +230,19 @@ fn cache_lookup_shows_the_rank_that_each_kind_of_reply_earns() {
 #[test]
 fn cache_flush_removes_a_name_a_tree_or_all_as_dump_shows() {
     let rig = Rig::start(Tier::Kernel);
-    let names = ["a.test.", "b.a.test.", "c.b.a.test.", "nota.test."];
+    let names = [
+        "a.example.",
+        "b.a.example.",
+        "c.b.a.example.",
+        "nota.example.",
+    ];
     for name in names {
         rig.miss(&query(name));
     }
     for (target, left) in [
-        ("absent.test", 0..),
-        ("a.test", 1..),
-        ("a.test --tree", 3..),
+        ("absent.example", 0..),
+        ("a.example", 1..),
+        ("a.example --tree", 3..),
         ("--all", 4..),
     ] {
         rig.cli(&format!("cache flush {target}"));

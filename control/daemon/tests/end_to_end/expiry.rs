@@ -23,10 +23,10 @@ fn an_entry_ends_with_its_ttl(tier: Tier) {
         .with("cache.prefetch = false")
         .start_with(world::changing(2));
     let client = rig.client();
-    let mut last = rig.miss(&query("www.test"));
+    let mut last = rig.miss(&query("www.example"));
     assert!(wait_until(PATIENCE, || {
         assert!(last.data() == ["192.0.2.1"] && ttl(&last) <= 2, "{last:?}");
-        last = client.ask(&query("www.test")).unwrap();
+        last = client.ask(&query("www.example")).unwrap();
         last.data() == ["192.0.2.2"]
     }));
     // Without prefetch, a client had to wait for the second fetch too.
@@ -42,16 +42,19 @@ fn an_entry_ends_with_its_ttl(tier: Tier) {
 fn a_popular_entry_is_refreshed_before_it_expires(tier: Tier) {
     let rig = Setup::new(tier).start_with(world::changing(5));
     let client = rig.client();
-    let mut last = rig.miss(&query("www.test"));
+    let mut last = rig.miss(&query("www.example"));
     let mut ttl_when_replaced = 0;
     assert!(wait_until(PATIENCE, || {
         ttl_when_replaced = ttl(&last);
-        last = client.ask(&query("www.test")).unwrap();
+        last = client.ask(&query("www.example")).unwrap();
         last.data() != ["192.0.2.1"]
     }));
     assert!((1..=3).contains(&ttl_when_replaced), "{ttl_when_replaced}");
-    assert_eq!(rig.hit(&client, &query("www.test")).data(), ["192.0.2.2"]);
-    assert_eq!(rig.fetches("www.test"), 2);
+    assert_eq!(
+        rig.hit(&client, &query("www.example")).data(),
+        ["192.0.2.2"]
+    );
+    assert_eq!(rig.fetches("www.example"), 2);
 }
 
 #[test]
@@ -60,9 +63,9 @@ fn ttls_are_held_between_the_configured_limits() {
         .with("cache = { min-ttl = '1m', max-ttl = '2m' }")
         .start();
     for (name, limit) in [
-        ("ttl-1.test", 60),
-        ("ttl-90.test", 90),
-        ("ttl-86400.test", 120),
+        ("ttl-1.example", 60),
+        ("ttl-90.example", 90),
+        ("ttl-86400.example", 120),
     ] {
         for reply in [rig.miss(&query(name)), rig.hit(&rig.client(), &query(name))] {
             assert!((limit - 20..=limit).contains(&ttl(&reply)), "{reply:?}");
@@ -74,9 +77,9 @@ fn ttls_are_held_between_the_configured_limits() {
 fn an_answer_with_a_ttl_of_zero_is_passed_on_but_not_kept() {
     let rig = Rig::start(Tier::Kernel);
     for fetches in 1..=2 {
-        let reply = rig.miss(&query("ttl-0.test"));
+        let reply = rig.miss(&query("ttl-0.example"));
         assert_eq!((reply.data(), ttl(&reply)), (vec![ADDRESS.to_owned()], 0));
-        assert_eq!(rig.fetches("ttl-0.test"), fetches);
+        assert_eq!(rig.fetches("ttl-0.example"), fetches);
     }
 }
 
@@ -85,8 +88,8 @@ fn a_denial_without_an_soa_is_not_kept() {
     let rig = Setup::new(Tier::Kernel)
         .start_with(|request| vec![world::failure(&request.query, Rcode::NXDOMAIN).to_bytes()]);
     for fetches in 1..=2 {
-        assert_eq!(rig.miss(&query("www.test")).rcode(), OptRcode::NXDOMAIN);
-        assert_eq!(rig.fetches("www.test"), fetches);
+        assert_eq!(rig.miss(&query("www.example")).rcode(), OptRcode::NXDOMAIN);
+        assert_eq!(rig.fetches("www.example"), fetches);
     }
 }
 
@@ -94,7 +97,7 @@ fn a_denial_without_an_soa_is_not_kept() {
 fn stale_data_is_served_while_the_upstream_is_silent() {
     let dead = Switch::default();
     let rig = Setup::new(Tier::Kernel).start_with(dead.silences());
-    let (client, query) = (rig.client(), edns_query("ttl-1.test"));
+    let (client, query) = (rig.client(), edns_query("ttl-1.example"));
     rig.miss(&query);
     dead.set(true);
     sleep(PAST_EXPIRY);
@@ -127,12 +130,12 @@ fn a_failing_upstream_brings_stale_data_unless_that_is_turned_off() {
                 }
                 world::serve(request)
             });
-        rig.miss(&query("ttl-1.test"));
+        rig.miss(&query("ttl-1.example"));
         rig
     });
     broken.set(true);
     sleep(PAST_EXPIRY);
-    let [on, off] = rigs.map(|rig| rig.miss(&edns_query("ttl-1.test")));
+    let [on, off] = rigs.map(|rig| rig.miss(&edns_query("ttl-1.example")));
     assert_eq!(
         (on.rcode(), on.extended_error()),
         (OptRcode::NOERROR, Some(STALE_ANSWER))

@@ -23,16 +23,16 @@ fn equal_queries_share_one_upstream_query(tier: Tier) {
     let rig = Setup::new(tier).start_with(release.releases());
     let clients: Vec<_> = (0..10).flat_map(|_| rig.clients()).collect();
     let variants = [
-        query("slow.test"),
-        edns_query("SLOW.test"),
-        query("sLoW.tEsT"),
+        query("slow.example"),
+        edns_query("SLOW.example"),
+        query("sLoW.eXample"),
     ];
     for (client, query) in clients.iter().zip(variants.iter().cycle()) {
         client.send(&query.to_bytes()).unwrap();
     }
     // A later query's reply shows that the daemon is not stuck behind the slow one.
     for client in rig.clients() {
-        assert_eq!(client.ask(&query("www.test")).unwrap().data(), [ADDRESS]);
+        assert_eq!(client.ask(&query("www.example")).unwrap().data(), [ADDRESS]);
     }
     release.set(true);
     for (client, query) in clients.iter().zip(variants.iter().cycle()) {
@@ -46,7 +46,7 @@ fn equal_queries_share_one_upstream_query(tier: Tier) {
     }
     // On a busy machine the one query may have been retransmitted.
     assert!(
-        rig.fetches("slow.test") <= 3,
+        rig.fetches("slow.example") <= 3,
         "{:?}",
         rig.upstream.requests()
     );
@@ -57,7 +57,7 @@ fn each_upstream_query_has_a_fresh_id_and_a_port_from_the_whole_range() {
     let rig = Rig::start(Tier::Kernel);
     let client = rig.client();
     for index in 0..300 {
-        let query = query(&format!("host{index}.test")).with_header(|header| header.set_id(7));
+        let query = query(&format!("host{index}.example")).with_header(|header| header.set_id(7));
         client.ask(&query).unwrap();
     }
     let requests = rig.upstream.requests();
@@ -89,10 +89,10 @@ fn assert_scattered(numbers: &[u16]) {
 fn upstream_queries_carry_do_and_the_clients_cd_but_none_of_its_options() {
     let rig = Rig::start(Tier::Kernel);
     let subnet = (OptionCode::CLIENT_SUBNET, vec![0, 1, 24, 0, 10, 53, 0]);
-    rig.miss(&query("www.test").with_edns(|edns| edns.options.push(subnet)));
-    rig.miss(&query("unchecked.test").with_header(|header| header.set_cd(true)));
+    rig.miss(&query("www.example").with_edns(|edns| edns.options.push(subnet)));
+    rig.miss(&query("unchecked.example").with_header(|header| header.set_cd(true)));
     // What was fetched unchecked must not reach a client that wants it checked.
-    rig.miss(&query("unchecked.test"));
+    rig.miss(&query("unchecked.example"));
 
     let requests = rig.upstream.requests();
     let cd: Vec<_> = requests
@@ -107,22 +107,30 @@ fn upstream_queries_carry_do_and_the_clients_cd_but_none_of_its_options() {
 }
 
 #[test]
-fn the_longest_forward_zone_wins_and_other_names_are_refused() {
+fn the_longest_forward_zone_wins_and_other_names_go_to_the_root() {
     let rig = Setup::new(Tier::Kernel)
         .with(&format!(
-            "forward = [{{ zone = 'test', servers = ['{UPSTREAM}'] }},
-                        {{ zone = 'Corp.test.', servers = ['{OTHER_UPSTREAM}'] }}]"
+            "forward = [{{ zone = 'example', servers = ['{UPSTREAM}'] }},
+                        {{ zone = 'Corp.example.', servers = ['{OTHER_UPSTREAM}'] }}]"
         ))
         .start();
     let inner = other_upstream(&rig, world::serve);
-    for name in ["www.test", "notcorp.test", "corp.test", "www.CORP.test"] {
+    for name in [
+        "www.example",
+        "notcorp.example",
+        "corp.example",
+        "www.CORP.example",
+    ] {
         assert_eq!(rig.miss(&query(name)).data(), [ADDRESS]);
     }
-    let outside = rig.miss(&edns_query("www.example"));
-    assert_eq!(outside.rcode(), OptRcode::REFUSED);
-    assert!(outside.extended_error().is_some());
-    assert_eq!(names(&rig.upstream), ["www.test", "notcorp.test"]);
-    assert_eq!(names(&inner), ["corp.test", "www.corp.test"]);
+    let outside = rig.miss(&edns_query("www.example.org"));
+    // The lab has no route to the root's servers.
+    assert_eq!(
+        (outside.rcode(), outside.extended_error()),
+        (OptRcode::SERVFAIL, Some(22))
+    );
+    assert_eq!(names(&rig.upstream), ["www.example", "notcorp.example"]);
+    assert_eq!(names(&inner), ["corp.example", "www.corp.example"]);
 }
 
 #[test]
@@ -130,7 +138,7 @@ fn a_truncated_upstream_reply_is_fetched_again_by_tcp() {
     let rig = Rig::start(Tier::Kernel);
     let reply = rig
         .tcp_client()
-        .ask(&Message::query("size-20000.test", Rtype::TXT))
+        .ask(&Message::query("size-20000.example", Rtype::TXT))
         .unwrap();
     assert_eq!(reply.answer.len(), 200);
     let protocols: Vec<_> = rig.upstream.requests().iter().map(|r| r.protocol).collect();
@@ -156,14 +164,14 @@ fn malformed_and_mismatched_replies_are_ignored_while_the_wait_goes_on() {
             lie.clone()
                 .with_header(|header| header.set_qr(false))
                 .to_bytes(),
-            about(query("other.test")).to_bytes(),
-            about(Message::query("www.test", Rtype::MX)).to_bytes(),
+            about(query("other.example")).to_bytes(),
+            about(Message::query("www.example", Rtype::MX)).to_bytes(),
             about(Message::default()).to_bytes(),
             world::reply(&request.query).to_bytes(),
         ]
     });
-    assert_eq!(rig.miss(&query("www.test")).data(), [ADDRESS]);
-    assert_eq!(rig.fetches("www.test"), 1);
+    assert_eq!(rig.miss(&query("www.example")).data(), [ADDRESS]);
+    assert_eq!(rig.fetches("www.example"), 1);
 }
 
 #[test]
@@ -181,28 +189,30 @@ fn a_reply_from_another_port_is_ignored() {
             .unwrap();
         world::serve(request)
     });
-    assert_eq!(rig.miss(&query("www.test")).data(), [ADDRESS]);
+    assert_eq!(rig.miss(&query("www.example")).data(), [ADDRESS]);
 }
 
 #[test]
 fn records_that_were_not_asked_for_are_neither_passed_on_nor_cached() {
     let rig = Setup::new(Tier::Kernel).start_with(|request| {
         let mut reply = world::reply(&request.query);
-        if request.query.name() == "www.test" {
+        if request.query.name() == "www.example" {
             reply
                 .answer
-                .push(record(&format!("bank.test 300 A {FORGED}")));
-            reply.authority.push(record("bank.test 300 NS www.test"));
+                .push(record(&format!("bank.example 300 A {FORGED}")));
+            reply
+                .authority
+                .push(record("bank.example 300 NS www.example"));
             reply
                 .additional
-                .push(record(&format!("bank.test 300 A {FORGED}")));
+                .push(record(&format!("bank.example 300 A {FORGED}")));
         }
         vec![reply.to_bytes()]
     });
-    let reply = rig.miss(&query("www.test"));
+    let reply = rig.miss(&query("www.example"));
     assert_eq!(reply.data(), [ADDRESS]);
     assert_eq!((reply.authority, reply.additional), (vec![], vec![]));
-    assert_eq!(rig.miss(&query("bank.test")).data(), [ADDRESS]);
+    assert_eq!(rig.miss(&query("bank.example")).data(), [ADDRESS]);
 }
 
 #[test]
@@ -213,7 +223,7 @@ fn an_upstreams_aa_and_ad_flags_are_not_passed_on() {
         reply.header.set_ad(true);
         vec![reply.to_bytes()]
     });
-    let query = query("www.test").with_header(|header| header.set_ad(true));
+    let query = query("www.example").with_header(|header| header.set_ad(true));
     for reply in [rig.miss(&query), rig.hit(&rig.client(), &query)] {
         assert!(!reply.header.aa() && !reply.header.ad(), "{reply:?}");
     }
@@ -230,7 +240,7 @@ fn the_faster_server_gets_most_queries() {
     for index in 0..60 {
         assert_eq!(
             client
-                .ask(&query(&format!("host{index}.test")))
+                .ask(&query(&format!("host{index}.example")))
                 .unwrap()
                 .data(),
             [ADDRESS]
@@ -247,7 +257,7 @@ fn a_server_that_fails_a_query_is_passed_over() {
         let _sound = other_upstream(&rig, world::serve);
         for index in 0..10 {
             assert_eq!(
-                rig.miss(&query(&format!("host{index}.test"))).data(),
+                rig.miss(&query(&format!("host{index}.example"))).data(),
                 [ADDRESS]
             );
         }
@@ -262,7 +272,10 @@ fn queries_move_to_the_living_server_and_back_when_the_dead_one_recovers() {
         sleep(Duration::from_millis(100));
         world::serve(request)
     });
-    let (client, mut names) = (rig.client(), (0..).map(|index| format!("host{index}.test")));
+    let (client, mut names) = (
+        rig.client(),
+        (0..).map(|index| format!("host{index}.example")),
+    );
     let mut needs_backup = || {
         let name = names.next().unwrap();
         assert_eq!(client.ask(&query(&name)).unwrap().data(), [ADDRESS]);
@@ -287,18 +300,18 @@ fn silence_is_a_failure_that_is_cached_and_then_forgotten() {
     let dead = Switch::default();
     dead.set(true);
     let rig = Setup::new(Tier::Kernel).start_with(dead.silences());
-    let (client, query) = (rig.client(), edns_query("www.test"));
+    let (client, query) = (rig.client(), edns_query("www.example"));
     let outcome = |reply: Message| (reply.rcode(), reply.extended_error());
 
     let first = client.ask(&query).unwrap();
-    let fetches = rig.fetches("www.test");
+    let fetches = rig.fetches("www.example");
     let second = client.ask(&query).unwrap();
     assert_eq!(
         outcome(first),
         (OptRcode::SERVFAIL, Some(NO_REACHABLE_AUTHORITY))
     );
     assert_eq!(outcome(second), (OptRcode::SERVFAIL, Some(CACHED_ERROR)));
-    assert_eq!(rig.fetches("www.test"), fetches);
+    assert_eq!(rig.fetches("www.example"), fetches);
     // RFC 9520, section 3.1.
     assert!(fetches <= 3, "one server was asked {fetches} times");
 
@@ -312,21 +325,24 @@ fn an_upstream_failure_is_explained_and_not_asked_again_at_once() {
         .start_with(|request| vec![world::failure(&request.query, Rcode::SERVFAIL).to_bytes()]);
     let client = rig.client();
     for _ in 0..50 {
-        let reply = client.ask(&edns_query("www.test")).unwrap();
+        let reply = client.ask(&edns_query("www.example")).unwrap();
         assert_eq!(reply.rcode(), OptRcode::SERVFAIL);
         assert!(reply.extended_error().is_some());
     }
-    assert!(rig.fetches("www.test") <= 6);
-    assert_eq!(client.ask(&query("www.test")).unwrap().edns, None);
+    assert!(rig.fetches("www.example") <= 6);
+    assert_eq!(client.ask(&query("www.example")).unwrap().edns, None);
 }
 
 #[test]
 fn a_cname_loop_is_a_failure_with_a_reason() {
     let rig = Setup::new(Tier::Kernel).start_with(|request| {
-        let ring = ["a.test 300 CNAME b.test", "b.test 300 CNAME a.test"];
+        let ring = [
+            "a.example 300 CNAME b.example",
+            "b.example 300 CNAME a.example",
+        ];
         vec![request.query.reply(&ring).to_bytes()]
     });
-    let reply = rig.miss(&edns_query("a.test"));
+    let reply = rig.miss(&edns_query("a.example"));
     assert_eq!(reply.rcode(), OptRcode::SERVFAIL);
     assert!(reply.extended_error().is_some());
 }

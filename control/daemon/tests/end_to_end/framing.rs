@@ -22,7 +22,7 @@ on_every_tier!(
 fn a_fragmented_query_is_answered(tier: Tier) {
     let rig = Rig::start(tier);
     let padding = (OptionCode::PADDING, vec![0; 1600]);
-    let query = query("www.test").with_edns(|edns| edns.options.push(padding));
+    let query = query("www.example").with_edns(|edns| edns.options.push(padding));
     assert_eq!(rig.miss(&query).data(), [ADDRESS]);
     for client in rig.clients() {
         let reply = rig.answered_by("socket", || client.ask(&query).unwrap());
@@ -59,7 +59,7 @@ fn ethernet_padding_is_no_part_of_the_query(tier: Tier) {
             ..rig.lab.frame(address, &root)
         };
         let reply = rig.answered_by(answerer, || exchange(&wire, &frame));
-        assert_eq!(reply.data(), ["ns.test."]);
+        assert_eq!(reply.data(), ["ns.example."]);
     }
 }
 
@@ -92,7 +92,7 @@ fn hits_and_misses_return_with_their_vlan_tags() {
 
 fn a_response_gets_no_reply(tier: Tier) {
     let (rig, wire) = warm(Setup::new(tier));
-    let bare = query("www.test").with_header(|header| header.set_qr(true));
+    let bare = query("www.example").with_header(|header| header.set_qr(true));
     let ((), counts) = rig.count(4, || {
         for address in rig.addresses() {
             for response in [&bare, &world::reply(&bare)] {
@@ -110,7 +110,7 @@ fn multicast_broadcast_and_port_zero_sources_get_no_reply(tier: Tier) {
     let send_from = |source: &str| {
         let source: SocketAddr = source.parse().unwrap();
         let address = rig.addresses()[usize::from(source.is_ipv6())];
-        for name in ["www.test", "uncached.test"] {
+        for name in ["www.example", "uncached.example"] {
             let frame = Frame {
                 source,
                 ..rig.lab.frame(address, &query(name).to_bytes())
@@ -167,25 +167,25 @@ fn replies_from_an_upstream_on_the_same_link_get_through(tier: Tier) {
     let _servers = [IpAddr::from(far.ipv4), far.ipv6.into()]
         .map(|ip| Upstream::start(&far.namespace, (ip, 53).into(), world::serve).unwrap());
     let zones = format!(
-        "forward = [{{ zone = 'four.test', servers = ['{}'] }}, {{ zone = 'six.test', servers = ['{}'] }}]",
+        "forward = [{{ zone = 'four.example', servers = ['{}'] }}, {{ zone = 'six.example', servers = ['{}'] }}]",
         far.ipv4, far.ipv6
     );
     let rig = setup.with(&zones).start();
-    for name in ["www.four.test", "www.six.test"] {
+    for name in ["www.four.example", "www.six.example"] {
         assert_eq!(rig.miss(&query(name)).data(), [ADDRESS]);
     }
 }
 
-/// A rig that has `www.test` cached, and a tap at the client's end.
+/// A rig that has `www.example` cached, and a tap at the client's end.
 fn warm(setup: Setup) -> (Rig, Wire) {
     let rig = setup.start();
-    rig.miss(&query("www.test"));
+    rig.miss(&query("www.example"));
     let wire = Wire::open(&rig.lab.client).unwrap();
     (rig, wire)
 }
 
 fn query_frame(rig: &Rig, destination: SocketAddr) -> Frame {
-    rig.lab.frame(destination, &query("www.test").to_bytes())
+    rig.lab.frame(destination, &query("www.example").to_bytes())
 }
 
 /// Sends `frame`, and insists that the reply goes back the way that it came.

@@ -40,7 +40,7 @@ fn one_entry_serves_each_spelling_as_it_was_asked(tier: Tier) {
 
 fn opt_signatures_and_flags_follow_each_query(tier: Tier) {
     let rig = Rig::start(tier);
-    let mut variants = flag_variants("signed.test");
+    let mut variants = flag_variants("signed.example");
     // The variant that fills the cache must not colour the others, be it the barest or the fullest.
     for _ in 0..2 {
         rig.cli("cache flush --all");
@@ -86,7 +86,8 @@ fn assert_follows(reply: &Message, query: &Message) {
 fn cookies_reach_neither_other_clients_nor_upstream(tier: Tier) {
     let rig = Rig::start(tier);
     let with_cookie = |cookie: &[u8]| {
-        query("www.test").with_edns(|edns| edns.options.push((OptionCode::COOKIE, cookie.into())))
+        query("www.example")
+            .with_edns(|edns| edns.options.push((OptionCode::COOKIE, cookie.into())))
     };
     let mut replies = vec![rig.miss(&with_cookie(b"AliceAli"))];
     replies.extend(
@@ -103,10 +104,10 @@ fn cookies_reach_neither_other_clients_nor_upstream(tier: Tier) {
 
 fn an_answer_cached_by_tcp_is_truncated_for_udp(tier: Tier) {
     let rig = Rig::start(tier);
-    let plain = Message::query("size-3000.test", Rtype::TXT);
+    let plain = Message::query("size-3000.example", Rtype::TXT);
     let whole = rig.answered_by("control", || rig.tcp_client().ask(&plain).unwrap());
     assert_eq!((whole.answer.len(), whole.header.tc()), (30, false));
-    let fetches = rig.fetches("size-3000.test");
+    let fetches = rig.fetches("size-3000.example");
 
     let sized = |size| plain.clone().with_edns(|edns| edns.size = size);
     let cases = [
@@ -127,7 +128,7 @@ fn an_answer_cached_by_tcp_is_truncated_for_udp(tier: Tier) {
             assert_eq!(reply.edns.is_some(), query.edns.is_some());
         }
     }
-    assert_eq!(rig.fetches("size-3000.test"), fetches);
+    assert_eq!(rig.fetches("size-3000.example"), fetches);
 }
 
 fn an_answer_is_truncated_only_when_it_does_not_fit(tier: Tier) {
@@ -153,7 +154,7 @@ fn exchange(client: &UdpClient, query: &Message) -> Vec<u8> {
 fn the_ttl_falls_by_age_alone(tier: Tier) {
     const HITS: u64 = 2000;
     let rig = Rig::start(tier);
-    let (query, clients, started) = (query("alias.test"), rig.clients(), Instant::now());
+    let (query, clients, started) = (query("alias.example"), rig.clients(), Instant::now());
     rig.miss(&query);
     let ask = |client: &UdpClient| {
         let reply = client.ask(&query).unwrap();
@@ -185,10 +186,10 @@ fn the_ttl_falls_by_age_alone(tier: Tier) {
 fn no_tier_serves_a_flushed_reply(tier: Tier) {
     let rig = Setup::new(tier).start_with(world::changing(TTL));
     let variants = [
-        query("www.test"),
-        query("www.test").with_edns(|edns| edns.dnssec_ok = true),
+        query("www.example"),
+        query("www.example").with_edns(|edns| edns.dnssec_ok = true),
     ];
-    for (version, target) in (1..).zip(["WWW.test", "test --tree", "--all", "www.test."]) {
+    for (version, target) in (1..).zip(["WWW.example", "example --tree", "--all", "www.example."]) {
         let expected = [format!("192.0.2.{version}")];
         for query in &variants {
             assert_eq!(rig.ask(query).data(), expected);
@@ -203,25 +204,25 @@ fn no_tier_serves_a_flushed_reply(tier: Tier) {
 
 fn flushing_a_target_ends_the_replies_built_on_it(tier: Tier) {
     let rig = Rig::start(tier);
-    for name in ["alias.test", "bystander.test"] {
+    for name in ["alias.example", "bystander.example"] {
         rig.miss(&query(name));
         rig.hit(&rig.client(), &query(name));
     }
-    rig.cli("cache flush www.test");
+    rig.cli("cache flush www.example");
     assert_eq!(
-        rig.miss(&query("alias.test")).data(),
-        ["www.test.", ADDRESS]
+        rig.miss(&query("alias.example")).data(),
+        ["www.example.", ADDRESS]
     );
     assert_eq!(rig.upstream.requests().len(), 3);
-    assert_eq!(rig.ask(&query("bystander.test")).data(), [ADDRESS]);
-    assert_eq!(rig.fetches("bystander.test"), 1);
+    assert_eq!(rig.ask(&query("bystander.example")).data(), [ADDRESS]);
+    assert_eq!(rig.fetches("bystander.example"), 1);
 }
 
 fn denials_are_hits_too(tier: Tier) {
     let rig = Rig::start(tier);
     for (query, rcode) in [
-        (query("missing.test"), OptRcode::NXDOMAIN),
-        (Message::query("www.test", Rtype::MX), OptRcode::NOERROR),
+        (query("missing.example"), OptRcode::NXDOMAIN),
+        (Message::query("www.example", Rtype::MX), OptRcode::NOERROR),
     ] {
         let mut replies = vec![rig.miss(&query)];
         replies.extend(rig.clients().map(|client| rig.hit(&client, &query)));
@@ -236,7 +237,7 @@ fn denials_are_hits_too(tier: Tier) {
         }
         assert_eq!(rig.fetches(&query.name()), 1);
     }
-    assert_eq!(rig.miss(&query("www.test")).data(), [ADDRESS]);
+    assert_eq!(rig.miss(&query("www.example")).data(), [ADDRESS]);
 }
 
 /// The room that a frame has to grow in depends on its length.
@@ -247,7 +248,7 @@ fn names_of_every_length_are_hits(tier: Tier) {
             .chunks(63)
             .map(|l| "a".repeat(l.len()))
             .collect();
-        labels.join(".") + ".test"
+        labels.join(".") + ".demo"
     };
     // The last of them is as long as a name can be.
     let names: Vec<_> = (1..=245).map(name).collect();

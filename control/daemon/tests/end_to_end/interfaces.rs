@@ -33,7 +33,10 @@ fn on_a_wildcard_replies_leave_from_the_address_that_was_asked(tier: Tier) {
         .enumerate()
     {
         // A connected socket hears no other source.
-        let (client, query) = (rig.client_of(address), query(&format!("host{index}.test")));
+        let (client, query) = (
+            rig.client_of(address),
+            query(&format!("host{index}.example")),
+        );
         rig.answered_by("control", || client.ask(&query).unwrap());
         assert_eq!(rig.hit(&client, &query).data(), [ADDRESS]);
     }
@@ -54,7 +57,7 @@ fn a_free_bound_address_is_served_only_while_it_exists(tier: Tier) {
 }
 
 fn follows_extra_addresses(rig: &Rig) {
-    let query = query("www.test");
+    let query = query("www.example");
     rig.miss(&query);
     let is_answered = |address| {
         let wire = Wire::open(&rig.lab.client).unwrap();
@@ -77,7 +80,7 @@ fn follows_extra_addresses(rig: &Rig) {
 /// Whether the tier under test takes over. Sockets may answer until the daemon hears of a change.
 fn comes_to_hit(rig: &Rig, client: &UdpClient) -> bool {
     wait_until(PATIENCE, || {
-        let (reply, counts) = rig.count(1, || client.ask(&query("www.test")).unwrap());
+        let (reply, counts) = rig.count(1, || client.ask(&query("www.example")).unwrap());
         assert_eq!(reply.data(), [ADDRESS]);
         counts.answered_by(rig.tier.name()) == 1
     })
@@ -150,7 +153,7 @@ fn every_queue_is_served(tier: Tier) {
     for answerer in ["control", tier.name()] {
         let ((), counts) = rig.count(64, || {
             for (index, client) in clients.iter().enumerate() {
-                let reply = client.ask(&query(&format!("host{index}.test"))).unwrap();
+                let reply = client.ask(&query(&format!("host{index}.example"))).unwrap();
                 assert_eq!(reply.data(), [ADDRESS]);
             }
         });
@@ -175,7 +178,8 @@ fn every_interface_is_served(tier: Tier) {
             rig.cli("cache flush --all");
             let client = rig.client_of(address);
             for answerer in ["control", answerer] {
-                let reply = rig.answered_by(answerer, || client.ask(&query("www.test")).unwrap());
+                let reply =
+                    rig.answered_by(answerer, || client.ask(&query("www.example")).unwrap());
                 assert_eq!(reply.data(), [ADDRESS]);
             }
         }
@@ -184,7 +188,7 @@ fn every_interface_is_served(tier: Tier) {
 
 fn service_resumes_after_the_link_was_down(tier: Tier) {
     let rig = Rig::start(tier);
-    rig.miss(&query("www.test"));
+    rig.miss(&query("www.example"));
     let Lab { client, server } = &rig.lab;
     for state in ["down", "up"] {
         server
@@ -195,12 +199,12 @@ fn service_resumes_after_the_link_was_down(tier: Tier) {
     client.wait_until_up().unwrap();
     server.wait_until_up().unwrap();
     assert!(comes_to_hit(&rig, &rig.client()));
-    assert_eq!(rig.miss(&query("new.test")).data(), [ADDRESS]);
+    assert_eq!(rig.miss(&query("new.example")).data(), [ADDRESS]);
 }
 
 fn an_interface_that_is_made_anew_is_served_again(tier: Tier) {
     let rig = Rig::start(tier);
-    rig.miss(&query("www.test"));
+    rig.miss(&query("www.example"));
     let Lab { client, server } = &rig.lab;
     server
         .namespace
@@ -215,5 +219,5 @@ fn an_interface_that_is_made_anew_is_served_again(tier: Tier) {
     for client in rig.clients() {
         assert!(comes_to_hit(&rig, &client));
     }
-    assert_eq!(rig.miss(&query("new.test")).data(), [ADDRESS]);
+    assert_eq!(rig.miss(&query("new.example")).data(), [ADDRESS]);
 }

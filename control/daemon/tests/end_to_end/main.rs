@@ -26,12 +26,14 @@ macro_rules! on_every_tier {
     )+};
 }
 
+mod internet;
 mod rig;
 mod world;
 
 mod access;
 mod attachment;
 mod commands;
+mod comparison;
 mod expiry;
 mod forwarding;
 mod framing;
@@ -40,5 +42,6 @@ mod interfaces;
 mod overload;
 mod peers;
 mod protocol;
+mod recursion;
 mod reload;
 mod tcp;

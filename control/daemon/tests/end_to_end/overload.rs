@@ -20,11 +20,11 @@ fn service_is_whole_again_after_a_burst_that_overflows_everything(tier: Tier) {
     let mut rig = Setup::new(tier)
         .with(&format!(
             "forward = [{{ zone = '.', servers = ['{UPSTREAM}'] }},
-                        {{ zone = 'dead.test', servers = ['{OTHER_UPSTREAM}'] }}]"
+                        {{ zone = 'dead.example', servers = ['{OTHER_UPSTREAM}'] }}]"
         ))
         .start();
-    rig.miss(&query("www.test"));
-    let [hit, miss] = ["www.test", "www.dead.test"].map(|name| query(name).to_bytes());
+    rig.miss(&query("www.example"));
+    let [hit, miss] = ["www.example", "www.dead.example"].map(|name| query(name).to_bytes());
     let client = rig.client();
     // Stopping the daemon fills its rings however fast the machine is.
     for signal in [Signal::SIGSTOP, Signal::SIGCONT] {
@@ -38,10 +38,10 @@ fn service_is_whole_again_after_a_burst_that_overflows_everything(tier: Tier) {
 
     // A worker that had lost its frames would run dry here.
     let client = rig.client();
-    let ask = |_| assert_eq!(client.ask(&query("www.test")).unwrap().data(), [ADDRESS]);
+    let ask = |_| assert_eq!(client.ask(&query("www.example")).unwrap().data(), [ADDRESS]);
     let ((), counts) = rig.count(500, || (0..500).for_each(ask));
     assert_eq!(counts.answered_by(tier.name()), 500);
-    assert_eq!(rig.miss(&query("new.test")).data(), [ADDRESS]);
+    assert_eq!(rig.miss(&query("new.example")).data(), [ADDRESS]);
 }
 
 /// The counters once the backlog is worked off, when every query must be answered or dropped.
@@ -65,14 +65,14 @@ fn names_asked_once_do_not_push_out_one_that_the_kernel_answers() {
     for index in 0..3000 {
         if index % 50 == 0 {
             assert_eq!(
-                client.ask(&query("popular.test")).unwrap().data(),
+                client.ask(&query("popular.example")).unwrap().data(),
                 [ADDRESS]
             );
         }
-        let once = Message::query(&format!("size-500.host{index}.test"), Rtype::TXT);
+        let once = Message::query(&format!("size-500.host{index}.example"), Rtype::TXT);
         assert_eq!(client.ask(&once.with_edns(|_| {})).unwrap().answer.len(), 5);
     }
-    assert_eq!(rig.fetches("popular.test"), 1);
+    assert_eq!(rig.fetches("popular.example"), 1);
     let stats: Value = rig.shrike.json("stats").unwrap();
     let cache = |key: &str| stats["cache"][key].as_u64().unwrap();
     assert!(cache("evictions") > 1000, "{stats}");

@@ -3,9 +3,7 @@
 use std::net::SocketAddr;
 
 use domain::base::Rtype;
-use shrike_bench::lab::{
-    DnsperfReport, Lab, Message, Nsd, Process, Scratch, Shrike, TcpClient, Zone,
-};
+use shrike_bench::lab::{Unbound, DnsperfReport, Lab, Message, Nsd, Scratch, Shrike, TcpClient, Zone};
 
 use crate::rig::{OTHER_UPSTREAM, Setup, Tier, UPSTREAM};
 
@@ -16,11 +14,11 @@ www AAAA 2001:db8::1
 www HTTPS 1 . alpn=h2
 @ MX 10 www
 @ TXT \"one\" \"two\"
-@ CAA 0 issue \"ca.test\"
+@ CAA 0 issue \"ca.example\"
 alias CNAME second
 second CNAME www
 dangling CNAME nowhere
-moved DNAME below.lab.test.
+moved DNAME below.lab.example.
 host.below A 192.0.2.2
 *.wild A 192.0.2.3
 _sip._udp SRV 1 2 5060 www
@@ -37,7 +35,7 @@ fn dig_and_kdig_accept_hits(tier: Tier) {
     let ask = |tool: &str, words: &str| {
         let command = lab.client.namespace.command(tool).words(words);
         let output = command
-            .words("www.lab.test +short +retry=0")
+            .words("www.lab.example +short +retry=0")
             .output()
             .unwrap();
         assert_eq!(
@@ -72,7 +70,7 @@ fn dnsperf_is_answered_and_each_query_is_counted_once(tier: Tier) {
     let (lab, _nsd, shrike) = in_front_of_nsd(tier);
     let files = Scratch::new().unwrap();
     let lines: String = (0..HOSTS)
-        .map(|index| format!("host{index}.lab.test A\n"))
+        .map(|index| format!("host{index}.lab.example A\n"))
         .collect();
     let file = files.write("queries", lines).unwrap();
     // So few queries in flight overflow no ring, so none may be lost.
@@ -107,7 +105,7 @@ fn dig_follows_truncation_to_tcp() {
         .client
         .namespace
         .command("dig")
-        .words("@10.53.0.2 bulky.lab.test TXT +short");
+        .words("@10.53.0.2 bulky.lab.example TXT +short");
     assert_eq!(dig.run().unwrap().lines().count(), 30);
 }
 
@@ -131,7 +129,7 @@ fn shrike_in_front_of_unbound_says_what_unbound_says() {
     for name in labels
         .split(' ')
         .chain([""])
-        .map(|label| format!("{label}lab.test"))
+        .map(|label| format!("{label}lab.example"))
     {
         for rtype in "A AAAA HTTPS MX TXT CAA SRV PTR CNAME NS SOA".split(' ') {
             let query = Message::query(&name, rtype.parse::<Rtype>().unwrap());
@@ -173,40 +171,15 @@ fn start_nsd(lab: &Lab) -> Nsd {
     Nsd::start(
         &lab.server.namespace,
         UPSTREAM,
-        &[Zone::new("lab.test", &records)],
+        &[Zone::new("lab.example", &records)],
     )
     .unwrap()
 }
 
 /// Unbound as a resolver that knows where NSD is.
-fn start_unbound(lab: &Lab) -> (Process, Scratch) {
-    let files = Scratch::new().unwrap();
-    let [listen, nsd] = [OTHER_UPSTREAM, UPSTREAM].map(|at| format!("{}@{}", at.ip(), at.port()));
-    let config = format!(
-        r#"server:
-  interface: {listen}
-  username: ""
-  chroot: ""
-  pidfile: ""
-  use-syslog: no
-  module-config: "iterator"
-  do-not-query-localhost: no
-  local-zone: "test." nodefault
-remote-control:
-  control-enable: no
-stub-zone:
-  name: "lab.test"
-  stub-addr: {nsd}
-"#
-    );
-    let config = files.write("unbound.conf", config).unwrap();
-    let unbound = lab
-        .server
-        .namespace
-        .command("unbound")
-        .words("-d -c")
-        .arg(config);
-    let mut process = unbound.spawn().unwrap();
-    process.wait_for_tcp(OTHER_UPSTREAM).unwrap();
-    (process, files)
+fn start_unbound(lab: &Lab) -> Unbound {
+    let (ip, port) = (UPSTREAM.ip(), UPSTREAM.port());
+    let stub =
+        format!("module-config: iterator\nstub-zone:\nname: lab.example\nstub-addr: {ip}@{port}\n");
+    Unbound::start(&lab.server.namespace, OTHER_UPSTREAM, &stub).unwrap()
 }

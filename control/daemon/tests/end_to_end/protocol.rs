@@ -19,16 +19,17 @@ on_every_tier!(
 
 fn unknown_flags_and_options_are_ignored_and_not_echoed(tier: Tier) {
     let rig = warm(tier);
-    let flagged = |set: fn(&mut Header, bool)| edns_query("www.test").with_header(|h| set(h, true));
+    let flagged =
+        |set: fn(&mut Header, bool)| edns_query("www.example").with_header(|h| set(h, true));
     let option = (OptionCode::from_int(100), vec![1, 2, 3]);
-    let mut edns_flag = edns_query("www.test").to_bytes();
+    let mut edns_flag = edns_query("www.example").to_bytes();
     let flags_at = edns_flag.len() - 3;
     edns_flag[flags_at] = 0x40;
     let queries = [
         flagged(Header::set_z).to_bytes(),
         flagged(Header::set_aa).to_bytes(),
         flagged(Header::set_ra).to_bytes(),
-        query("www.test")
+        query("www.example")
             .with_edns(|edns| edns.options.push(option))
             .to_bytes(),
         edns_flag,
@@ -48,7 +49,7 @@ fn unknown_flags_and_options_are_ignored_and_not_echoed(tier: Tier) {
 
 fn an_unknown_edns_version_gets_badvers(tier: Tier) {
     let rig = warm(tier);
-    let query = query("www.test").with_edns(|edns| edns.version = 1);
+    let query = query("www.example").with_edns(|edns| edns.version = 1);
     for reply in [rig.ask(&query), rig.tcp_client().ask(&query).unwrap()] {
         assert_eq!((reply.rcode(), reply.answer.len()), (OptRcode::BADVERS, 0));
         assert_eq!(reply.questions, query.questions);
@@ -59,7 +60,7 @@ fn an_unknown_edns_version_gets_badvers(tier: Tier) {
 fn unknown_opcodes_classes_and_transfers_are_declined(tier: Tier) {
     let rig = warm(tier);
     for opcode in [Opcode::NOTIFY, Opcode::UPDATE, Opcode::from_int(15)] {
-        for query in [edns_query("www.test"), Message::default()] {
+        for query in [edns_query("www.example"), Message::default()] {
             let reply = rig.ask(
                 &query
                     .clone()
@@ -77,10 +78,10 @@ fn unknown_opcodes_classes_and_transfers_are_declined(tier: Tier) {
         (Rtype::AXFR, Class::IN),
         (Rtype::IXFR, Class::IN),
     ] {
-        let questions = vec![Question::new("www.test".parse().unwrap(), rtype, class)];
+        let questions = vec![Question::new("www.example".parse().unwrap(), rtype, class)];
         let reply = rig.ask(&Message {
             questions,
-            ..edns_query("www.test")
+            ..edns_query("www.example")
         });
         assert!(
             [OptRcode::REFUSED, OptRcode::NOTIMP].contains(&reply.rcode()),
@@ -94,7 +95,7 @@ fn unknown_opcodes_classes_and_transfers_are_declined(tier: Tier) {
 fn malformed_queries_get_formerr_or_nothing_and_are_counted(tier: Tier) {
     let rig = warm(tier);
     let client = rig.client();
-    let good = edns_query("www.test").to_bytes();
+    let good = edns_query("www.example").to_bytes();
     let ((), counts) = rig.count(3, || {
         for length in [0, 1, 11] {
             client.send(&good[..length]).unwrap();
@@ -114,7 +115,7 @@ fn malformed_queries_get_formerr_or_nothing_and_are_counted(tier: Tier) {
             "{query:?}"
         );
     }
-    assert_eq!(rig.hit(&client, &query("www.test")).data(), [ADDRESS]);
+    assert_eq!(rig.hit(&client, &query("www.example")).data(), [ADDRESS]);
 }
 
 /// Ways to break `good`, a query with a bare OPT record, while leaving its header whole.
@@ -139,28 +140,28 @@ fn malformed_queries(good: &[u8]) -> Vec<Vec<u8>> {
 fn without_rd_only_the_cache_answers(tier: Tier) {
     let rig = warm(tier);
     let ask = |name| rig.ask(&edns_query(name).with_header(|header| header.set_rd(false)));
-    let (cached, uncached) = (ask("www.test"), ask("uncached.test"));
+    let (cached, uncached) = (ask("www.example"), ask("uncached.example"));
     assert_eq!(cached.data(), [ADDRESS]);
     assert_eq!(uncached.rcode(), OptRcode::REFUSED);
     assert_eq!(uncached.extended_error(), Some(NOT_AUTHORITATIVE));
     assert!(!cached.header.rd() && !uncached.header.rd());
-    assert_eq!(rig.fetches("uncached.test"), 0);
+    assert_eq!(rig.fetches("uncached.example"), 0);
 }
 
 #[test]
 fn any_gets_one_rrset_however_many_are_known() {
     let rig = Setup::new(Tier::Kernel).start_with(|request| {
         let records = [
-            "www.test 300 A 192.0.2.1",
-            "www.test 300 TXT a",
-            "www.test 300 TXT b",
+            "www.example 300 A 192.0.2.1",
+            "www.example 300 TXT a",
+            "www.example 300 TXT b",
         ];
         vec![request.query.reply(&records).to_bytes()]
     });
-    let any = Message::query("www.test", Rtype::ANY);
+    let any = Message::query("www.example", Rtype::ANY);
     assert_eq!(rig.miss(&any).data(), [ADDRESS]);
     assert_eq!(
-        rig.ask(&Message::query("www.test", Rtype::TXT))
+        rig.ask(&Message::query("www.example", Rtype::TXT))
             .answer
             .len(),
         2
@@ -172,7 +173,7 @@ fn any_gets_one_rrset_however_many_are_known() {
 fn a_type_that_is_unknown_is_forwarded_and_cached() {
     // The data looks like a compressed name, but must be left as it is.
     let data = UnknownRecordData::from_octets(Rtype::from_int(1000), vec![0xc0, 12, 0]).unwrap();
-    let query = Message::query("www.test", data.rtype());
+    let query = Message::query("www.example", data.rtype());
     let name = query.questions[0].qname().clone();
     let answer = vec![Record::new(name, Class::IN, Ttl::HOUR, data.into())];
     let expected = answer.clone();
@@ -191,6 +192,6 @@ fn a_type_that_is_unknown_is_forwarded_and_cached() {
 
 fn warm(tier: Tier) -> Rig {
     let rig = Rig::start(tier);
-    rig.miss(&query("www.test"));
+    rig.miss(&query("www.example"));
     rig
 }

@@ -36,7 +36,7 @@ pub fn edns_query(name: &str) -> Message {
 
 /// A query with EDNS whose reply has about `size` bytes, in records of 100.
 pub fn sized_query(size: usize) -> Message {
-    Message::query(&format!("size-{size}.test"), Rtype::TXT).with_edns(|_| {})
+    Message::query(&format!("size-{size}.example"), Rtype::TXT).with_edns(|_| {})
 }
 
 /// A tier that answers hits.
@@ -93,6 +93,7 @@ impl Setup {
             "server.listen = ['{}:53', '[{}]:53']
              fast-path = {{ interfaces = ['{}'], mode = '{mode}' }}
              cache.size = '16MiB'
+             dnssec.validate = false
              forward = [{{ zone = '.', servers = ['{UPSTREAM}'] }}]",
             end.ipv4, end.ipv6, end.name
         );

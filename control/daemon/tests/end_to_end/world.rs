@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `missing` | NXDOMAIN |
 //! | `signed` | [`ADDRESS`], with a signature if DO is set |
-//! | `alias` | A CNAME to `www.test`, and its address |
+//! | `alias` | A CNAME to `www.example`, and its address |
 //! | `size-N` | TXT records that make a reply of about N bytes |
 //! | `ttl-N` | [`ADDRESS`] with a TTL of N |
 //! | any other | [`ADDRESS`] for type A, and no data for other types |
@@ -21,7 +21,7 @@ use crate::rig::PATIENCE;
 pub const ADDRESS: &str = "192.0.2.1";
 pub const TTL: u32 = 300;
 /// The SOA record of denials, which last for its minimum field of 60 seconds.
-pub const SOA: &str = "test 3600 SOA ns.test hostmaster.test 1 3600 600 86400 60";
+pub const SOA: &str = "example 3600 SOA ns.example hostmaster.example 1 3600 600 86400 60";
 
 /// The script of a server that behaves.
 pub fn serve(request: &Request) -> Vec<Vec<u8>> {
@@ -51,15 +51,16 @@ pub fn reply(query: &Message) -> Message {
         ("missing", _) => denial(query, Rcode::NXDOMAIN),
         ("signed", Rtype::A) if query.edns.as_ref().is_some_and(|edns| edns.dnssec_ok) => {
             let validity = "20900101000000 20200101000000";
-            let signature = format!("{name} {TTL} RRSIG A 13 2 {TTL} {validity} 7 test c2lnbmVk");
+            let signature =
+                format!("{name} {TTL} RRSIG A 13 2 {TTL} {validity} 7 example c2lnbmVk");
             query.reply(&[&address, &signature])
         }
         ("alias", Rtype::A) => query.reply(&[
-            &format!("{name} {TTL} CNAME www.test"),
-            &format!("www.test {TTL} A {ADDRESS}"),
+            &format!("{name} {TTL} CNAME www.example"),
+            &format!("www.example {TTL} A {ADDRESS}"),
         ]),
         (_, Rtype::TXT) if let Some(size) = number("size-") => bulky(query, size),
-        (_, Rtype::NS) if label.is_empty() => query.reply(&[&format!(". {TTL} NS ns.test")]),
+        (_, Rtype::NS) if label.is_empty() => query.reply(&[&format!(". {TTL} NS ns.example")]),
         (_, Rtype::A) => query.reply(&[&address]),
         _ => denial(query, Rcode::NOERROR),
     }
@@ -123,11 +124,11 @@ impl Switch {
         }
     }
 
-    /// The script of a server that holds back replies for `slow.test` until the switch is on.
+    /// The script of a server that holds back replies for `slow.example` until the switch is on.
     pub fn releases(&self) -> impl Fn(&Request) -> Vec<Vec<u8>> + Send + Sync + use<> {
         let switch = self.clone();
         move |request| {
-            if request.query.name().eq_ignore_ascii_case("slow.test") {
+            if request.query.name().eq_ignore_ascii_case("slow.example") {
                 wait_until(PATIENCE, || switch.is_on());
             }
             serve(request)

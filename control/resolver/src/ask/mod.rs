@@ -173,10 +173,13 @@ impl<E: Environment> Work<'_, E> {
                     .from(server.address)
                     .over(protocol)
             });
-            // RFC 6891 section 7: this is how a server without EDNS replies.
-            let lacks_edns = !reply.has_edns
-                && (reply.rcode == OptRcode::FORMERR
-                    || reply.rcode == OptRcode::NOTIMP && server.role == Role::Authority);
+            // RFC 6891 section 7: this is how a server without EDNS replies. Old ones echo OPT.
+            let is_authority = server.role == Role::Authority;
+            let lacks_edns = match reply.rcode {
+                OptRcode::FORMERR => is_authority || !reply.has_edns,
+                OptRcode::NOTIMP => is_authority && !reply.has_edns,
+                _ => false,
+            };
             match (reply.header.tc(), protocol) {
                 (true, Protocol::Udp) => protocol = Protocol::Tcp,
                 (true, Protocol::Tcp) => return Err(Failure::UselessReply),

@@ -83,6 +83,17 @@ impl Verifier for Ring {
 }
 
 impl<'a> Dnskey<'a> {
+    /// Whether the key has the length that its algorithm needs, as far as that can be told.
+    pub(crate) fn is_well_formed(self) -> bool {
+        match (self.algorithm(), self.public_key().len()) {
+            (13, length) => length == 64,
+            (14, length) => length == 96,
+            (15, length) => length == 32,
+            // An RSA modulus is odd.
+            _ => (self.rsa_parts()).is_some_and(|(_, modulus)| modulus[modulus.len() - 1] % 2 == 1),
+        }
+    }
+
     /// The exponent and modulus of an RSA key (RFC 3110 section 2), without leading zeros.
     pub fn rsa_parts(self) -> Option<(&'a [u8], &'a [u8])> {
         let Some(Scheme::Rsa(_)) = scheme(self.algorithm()) else {

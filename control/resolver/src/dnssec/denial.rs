@@ -78,6 +78,10 @@ impl<F: FnMut(&[u8]) -> Option<Link>> Prover<'_, F> {
         })
     }
 
+    pub(crate) fn is_empty_non_terminal(&mut self, name: &Name) -> Result<bool, Failure> {
+        Ok(self.types(name)?.is_some_and(|types| types.is_empty()))
+    }
+
     /// The types at `name`, if it is known to exist.
     pub(crate) fn types(&mut self, name: &Name) -> Proven<Types> {
         Ok(match self.standing(name)? {
@@ -155,7 +159,7 @@ impl<F: FnMut(&[u8]) -> Option<Link>> Prover<'_, F> {
 pub(crate) fn lacks(types: &Types, name: &Name, rtype: Rtype) -> bool {
     let is_right_side = match rtype {
         Rtype::DS => !types.has(Rtype::SOA) || name.is_root(),
-        Rtype::ANY => types.is_empty(),
+        Rtype::ANY => types.has_no_data(),
         _ => !types.is_delegation(),
     };
     is_right_side && !types.has(rtype) && !types.has(Rtype::CNAME)

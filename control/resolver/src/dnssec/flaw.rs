@@ -27,6 +27,8 @@ pub enum Flaw {
     NotZoneKey,
     /// The key that matches did not sign the zone's keys.
     KeysNotSigned,
+    /// The CNAME beside a signed DNAME is not the one that the DNAME makes.
+    WrongAlias,
     /// NSEC or NSEC3 records do not prove the denial.
     NoProof,
     /// Nothing proves that a wildcard applies.
@@ -74,6 +76,10 @@ impl Flaw {
             Self::KeysNotSigned => (
                 Code::DNSSEC_BOGUS,
                 "the trusted key did not sign the zone's keys",
+            ),
+            Self::WrongAlias => (
+                Code::DNSSEC_BOGUS,
+                "the CNAME is not the one that its DNAME makes",
             ),
             Self::NoProof => (
                 Code::NSEC_MISSING,

@@ -181,6 +181,14 @@ impl Types {
             .all(|(_, bits)| bits.iter().all(|&byte| byte == 0))
     }
 
+    /// Whether it lists nothing but the proof itself, and perhaps NXNAME (RFC 9824 section 2).
+    pub(crate) fn has_no_data(&self) -> bool {
+        let count = |(_, bits): (u8, &[u8])| bits.iter().map(|byte| byte.count_ones()).sum::<u32>();
+        let own = [Rtype::RRSIG, Rtype::NSEC, Rtype::from_int(128)]
+            .map(|rtype| u32::from(self.has(rtype)));
+        self.windows().map(count).sum::<u32>() == own.iter().sum()
+    }
+
     /// Whether this is the parent's side of a zone cut.
     pub(crate) fn is_delegation(&self) -> bool {
         self.has(Rtype::NS) && !self.has(Rtype::SOA)

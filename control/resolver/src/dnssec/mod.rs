@@ -1,6 +1,7 @@
 //! DNSSEC's records, signatures and proofs, apart from where keys and records come from.
 
 mod anchor;
+mod anchor_file;
 mod crypto;
 pub(crate) mod denial;
 mod flaw;

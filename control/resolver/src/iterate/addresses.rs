@@ -59,12 +59,7 @@ impl<E: Environment> Work<'_, E> {
         for (index, name) in names.into_iter().enumerate() {
             let mut types = SmallVec::new();
             for rtype in self.address_types() {
-                let glue = cut
-                    .referral
-                    .records()
-                    .filter(|record| record.rtype == rtype && record.owner == name.as_wire());
-                let mut glue: Addresses =
-                    glue.filter_map(|record| self.usable(record.data)).collect();
+                let mut glue = self.glue_in(&cut.referral, &name, rtype);
                 match self
                     .cached_addresses(&name, rtype, cut)
                     .filter(|entry| glue.is_empty() || entry.rank() > cut.referral.rank())
@@ -84,7 +79,7 @@ impl<E: Environment> Work<'_, E> {
             }
             let is_inside = name.is_within(&cut.zone);
             let is_blank = types.len() == self.address_types().count();
-            if is_blank || !types.is_empty() && !is_inside {
+            if is_blank || !is_inside {
                 unresolved.push((
                     !is_blank,
                     Unresolved {
@@ -135,9 +130,9 @@ impl<E: Environment> Work<'_, E> {
         server: &'a Unresolved,
     ) -> BoxFuture<'a, Result<Servers, Failure>> {
         async move {
-            self.budget.spend_lookup()?;
             let mut result = Ok(Addresses::new());
             for &rtype in &server.types {
+                self.budget.spend_lookup()?;
                 match self.resolve_address(server, rtype).await {
                     Ok(Some(addresses)) if addresses.is_empty() => continue,
                     other => result = other.map(Option::unwrap_or_default),
@@ -148,7 +143,25 @@ impl<E: Environment> Work<'_, E> {
             if is_only_hope && result.as_ref().is_ok_and(Addresses::is_empty) || result.is_err() {
                 self.budget.note_failed_lookup();
             }
-            Ok(self.resolver.authorities.servers(&result?, self.now()))
+            // The server's own zone may be wrong about it, where that zone's parent is right.
+            let referrals = server
+                .name
+                .suffixes()
+                .filter_map(|zone| self.best(zone, |entry| entry.kind() == Kind::Referral));
+            let glue: Addresses = referrals
+                .flat_map(|referral| {
+                    self.address_types()
+                        .flat_map(move |rtype| self.glue_in(&referral, &server.name, rtype))
+                })
+                .take(2 * ADDRESSES_PER_NAME)
+                .collect();
+            let mut addresses = if glue.is_empty() {
+                result?
+            } else {
+                result.unwrap_or_default()
+            };
+            addresses.extend(glue);
+            Ok(self.resolver.authorities.servers(&addresses))
         }
         .boxed()
     }
@@ -195,6 +208,13 @@ impl<E: Environment> Work<'_, E> {
             .flatten()
     }
 
+    pub(super) fn glue_in(&self, referral: &Entry, name: &Name, rtype: Rtype) -> Addresses {
+        let glue = referral
+            .records()
+            .filter(|record| record.rtype == rtype && record.owner == name.as_wire());
+        glue.filter_map(|record| self.usable(record.data)).collect()
+    }
+
     fn addresses_in(&self, entry: &Entry) -> Addresses {
         entry
             .rdata()
@@ -229,7 +249,7 @@ impl Recursion {
 }
 
 /// The address in an A or AAAA record.
-fn address(data: &[u8]) -> Option<IpAddr> {
+pub(crate) fn address(data: &[u8]) -> Option<IpAddr> {
     let v4 = <[u8; 4]>::try_from(data).map(|bytes| Ipv4Addr::from(bytes).into());
     v4.or_else(|_| <[u8; 16]>::try_from(data).map(|bytes| Ipv6Addr::from(bytes).into()))
         .ok()

@@ -18,6 +18,8 @@ pub(crate) struct Authorities {
     servers: Mutex<Generations<IpAddr, Arc<Server>, AUTHORITIES>>,
     /// Until when each server is asked last for a zone that it did not serve.
     lame: Mutex<Generations<(IpAddr, Name), Duration, AUTHORITIES>>,
+    /// The zones whose servers last left a query unanswered.
+    silent: Mutex<Generations<Name, (), AUTHORITIES>>,
 }
 
 pub(super) fn endpoint(address: IpAddr) -> SocketAddr {
@@ -25,19 +27,14 @@ pub(super) fn endpoint(address: IpAddr) -> SocketAddr {
 }
 
 impl Authorities {
-    /// The servers at `addresses`, but for those that are spared just now.
-    pub(super) fn servers(&self, addresses: &[IpAddr], now: Duration) -> Servers {
+    pub(super) fn servers(&self, addresses: &[IpAddr]) -> Servers {
         let mut table = lock(&self.servers);
         let mut server = |address| {
             table.keep(address, || {
                 Arc::new(Server::new(endpoint(address), Role::Authority))
             })
         };
-        addresses
-            .iter()
-            .map(|&address| server(address))
-            .filter(|server| !server.is_spared(now))
-            .collect()
+        addresses.iter().map(|&address| server(address)).collect()
     }
 
     /// Puts the servers that work first, fastest first, and among those `preferred` before `others`.
@@ -55,7 +52,11 @@ impl Authorities {
                 addresses.push(address);
             }
         }
-        let servers = self.servers(&addresses, now);
+        let mut servers = self.servers(&addresses);
+        // Anyone can delegate to a server that ignores the zone, which must not cut off its own.
+        if lock(&self.silent).get(zone).is_some() {
+            servers.retain(|server| !server.is_spared(now));
+        }
         if servers.len() < 2 {
             return servers;
         }
@@ -92,6 +93,16 @@ impl Authorities {
             true if lame.is_empty() => {}
             true => drop(lame.remove(&key())),
             false => lame.insert(key(), now + LAME_TIME),
+        }
+    }
+
+    /// Notes whether any server of `zone` replied.
+    pub(super) fn note_silence(&self, zone: &Name, is_silent: bool) {
+        let mut silent = lock(&self.silent);
+        match is_silent {
+            true => silent.insert(zone.clone(), ()),
+            false if silent.is_empty() => {}
+            false => drop(silent.remove(zone)),
         }
     }
 

@@ -1,5 +1,6 @@
 //! The root's servers before any of them has been asked.
 
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use crate::finding::{Finding, Origin};
 use crate::limits::NAME_SERVERS;
 use crate::message::{Data, RRset};
 use crate::work::Work;
-use crate::{Environment, Resolver, Settings};
+use crate::{Environment, Resolver, Settings, zonefile};
 
 /// IANA's root hints, for a.root-servers.net to m.root-servers.net.
 const BUILT_IN: [[&str; 2]; 13] = [
@@ -65,6 +66,24 @@ impl RootHints {
         }
     }
 
+    /// Reads the root's NS records and their addresses, from a hints file or dig's output.
+    ///
+    /// # Errors
+    ///
+    /// The text is not records, or gives no root server an address.
+    pub fn read(text: &str) -> Result<Self, zonefile::Error> {
+        let servers = read_servers(text, &Name::root())?;
+        let reachable = servers
+            .into_iter()
+            .filter(|(_, addresses)| !addresses.is_empty());
+        match reachable.collect::<Vec<_>>() {
+            servers if servers.is_empty() => Err(zonefile::Error::whole(
+                "no root server has an address; add an A or AAAA record for each NS name",
+            )),
+            servers => Ok(Self::from_file(servers)),
+        }
+    }
+
     /// Each server's name and addresses.
     pub fn servers(&self) -> &[(Name, Vec<IpAddr>)] {
         &self.servers
@@ -111,6 +130,38 @@ impl RootHints {
     }
 }
 
+/// The NS set of `zone`, and the addresses that `text` gives each name.
+pub(crate) fn read_servers(
+    text: &str,
+    zone: &Name,
+) -> Result<Vec<(Name, Vec<IpAddr>)>, zonefile::Error> {
+    let (mut names, mut addresses) = (Vec::new(), HashMap::<_, Vec<_>>::new());
+    for record in zonefile::Reader::new(text, Name::root()).records() {
+        let record = record?;
+        match record.rtype {
+            Rtype::NS if record.owner == *zone => names.extend(Name::from_wire(&record.data()?)),
+            Rtype::A | Rtype::AAAA => {
+                let address = super::addresses::address(&record.data()?);
+                let known = addresses.entry(record.owner).or_default();
+                known.extend(address.filter(|address| !known.contains(address)));
+            }
+            _ => {}
+        }
+    }
+    if names.is_empty() {
+        return Err(zonefile::Error::whole(format!(
+            "there is no NS record for \"{zone}\"; hints are NS records and their addresses"
+        )));
+    }
+    let mut seen = HashSet::new();
+    names.retain(|name| seen.insert(name.clone()));
+    let with_addresses = |name| {
+        let addresses = addresses.remove(&name).unwrap_or_default();
+        (name, addresses)
+    };
+    Ok(names.into_iter().map(with_addresses).collect())
+}
+
 impl<E: Environment> Resolver<E> {
     /// Puts the hints in the cache, where an operator sees them until better data replaces them.
     pub(crate) fn show_root_hints(&self) {
@@ -147,5 +198,27 @@ impl<E: Environment> Work<'_, E> {
             self.plan_upgrade(&cut.zone);
         }
         cut
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hints_load_with_or_without_class_ttl_and_dots() {
+        let addresses = ["192.0.2.1", "2001:db8::1"].map(|text| text.parse().unwrap());
+        let expected = RootHints::from_file(vec![("a.root".parse().unwrap(), addresses.into())]);
+        for text in [
+            ".  3600000  NS  A.ROOT.\nA.ROOT.  3600000  A  192.0.2.1\nA.ROOT. 1 AAAA 2001:DB8::1",
+            "a.root a 192.0.2.1\n  aaaa 2001:db8::1\n. ns a.root\n. ns no.address",
+            ";; QUESTION SECTION:\n;.\tIN\tNS\n.\t60\tIN\tNS\ta.root.\n. 60 IN RRSIG NS 8 0\n\
+             a.root.\t60\tIN\tA\t192.0.2.1\na.root.\t60\tIN\tAAAA\t2001:db8::1\n;; WHEN: now",
+        ] {
+            assert_eq!(RootHints::read(text).unwrap(), expected, "{text}");
+        }
+        for text in ["", ". NS a.root", "org NS a.root\na.root A 192.0.2.1"] {
+            assert!(RootHints::read(text).is_err(), "{text}");
+        }
     }
 }

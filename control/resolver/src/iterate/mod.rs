@@ -9,19 +9,22 @@ mod upgrade;
 mod verdict;
 
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Mutex;
 
 use futures_util::FutureExt;
+use futures_util::future::{Either, select};
 use shrike_cache::{Kind, Name, Question, Rank, Rtype, Security, Source};
 use smallvec::smallvec;
 
 use crate::ask::Server;
+use crate::dnssec::link::Link;
 use crate::finding::{Finding, Origin};
 use crate::message::Reply;
 use crate::step::{Heard, holder};
 use crate::trace::{Event, Step};
 use crate::work::{Purpose, Task, Work, lock};
-use crate::{Environment, Failure};
+use crate::{Environment, Failure, limits};
 pub(crate) use addresses::Unresolved;
 pub(crate) use authorities::Authorities;
 use cut::Cut;
@@ -37,6 +40,8 @@ pub(crate) enum Probed {
     Cut(Cut),
     /// There is none.
     Within,
+    /// It has a DNAME, so there is none below it either.
+    Redirected,
     /// It does not exist, if they are right.
     Denied,
 }
@@ -64,7 +69,7 @@ impl<E: Environment> Work<'_, E> {
                         return Err(failure);
                     }
                     // Some servers deny an empty non-terminal, or choke on a query for NS.
-                    Ok(Probed::Denied) | Err(_) => minimiser.stop(),
+                    Ok(Probed::Denied | Probed::Redirected) | Err(_) => minimiser.stop(),
                 }
                 continue;
             }
@@ -98,6 +103,9 @@ impl<E: Environment> Work<'_, E> {
 
     /// Asks the servers of `cut` whether `name` is, or lies below, a further cut.
     async fn probe(&self, cut: &Cut, name: &Name) -> Result<Probed, Failure> {
+        if self.dname_above(name, &cut.zone).is_some() {
+            return Ok(Probed::Redirected);
+        }
         // A zone's own NS set says nothing of whether the parent still delegates to it.
         let earlier = self.best(name.as_wire(), |entry| {
             matches!(entry.source(), Source::Authority(_))
@@ -121,7 +129,17 @@ impl<E: Environment> Work<'_, E> {
     }
 
     async fn send_probe(&self, cut: &Cut) -> Result<Probed, Failure> {
-        let (verdict, server) = self.ask_zone(cut, &self.task.question, &[]).await?;
+        // Servers that ignore such a query must leave time for the real one.
+        let asking = pin!(self.ask_zone(cut, &self.task.question, &[]));
+        let timer = pin!(
+            self.resolver
+                .environment
+                .sleep_until(self.now() + limits::PROBE_TIME)
+        );
+        let Either::Left((result, _)) = select(asking, timer).await else {
+            return Err(Failure::Timeout);
+        };
+        let (verdict, server) = result?;
         let origin = self.origin(cut, server);
         let mut finding = match verdict.said {
             Said::Referral(referral) => {
@@ -130,6 +148,7 @@ impl<E: Environment> Work<'_, E> {
             Said::Answer(mut findings) => findings.swap_remove(0),
         };
         let is_denied = finding.kind == Kind::NxDomain;
+        let is_redirected = shows_dname(&finding, &cut.zone);
         // A proven denial holds for all names below as well (RFC 8020), so they stay unsaid.
         let is_for_client = self.tasks().all(|task| !task.question.checking_disabled);
         if is_denied
@@ -150,10 +169,10 @@ impl<E: Environment> Work<'_, E> {
             },
             origin,
         );
-        Ok(if is_denied {
-            Probed::Denied
-        } else {
-            Probed::Within
+        Ok(match (is_denied, is_redirected) {
+            (true, _) => Probed::Denied,
+            (_, true) => Probed::Redirected,
+            _ => Probed::Within,
         })
     }
 
@@ -202,6 +221,11 @@ impl<E: Environment> Work<'_, E> {
             result
         };
         let result = self.ask(candidates, question, judge).await;
+        if let Ok(_) | Err(Failure::Timeout | Failure::TimeLimit) = result {
+            self.resolver
+                .authorities
+                .note_silence(&cut.zone, result.is_err());
+        }
         result.or_else(|failure| lock(&last_resort).take().ok_or(failure))
     }
 
@@ -216,4 +240,16 @@ impl<E: Environment> Work<'_, E> {
 /// Whether a denial of DS comes from the zone below the cut, which has no say in it.
 fn is_from_child(finding: &Finding) -> bool {
     finding.rtype == Rtype::DS && finding.soa().is_some_and(|soa| soa.owner == finding.name)
+}
+
+/// Whether the NSEC record in a denial says that its name has a DNAME.
+fn shows_dname(finding: &Finding, zone: &Name) -> bool {
+    let mut own = finding
+        .authority
+        .iter()
+        .filter(|set| set.owner == finding.name);
+    own.any(|set| {
+        let link = (set.data.first()).and_then(|data| Link::new(zone, &set.owner, set.rtype, data));
+        link.is_some_and(|link| link.types.has(Rtype::DNAME))
+    })
 }

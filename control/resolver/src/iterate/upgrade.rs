@@ -93,11 +93,7 @@ impl<E: Environment> Work<'_, E> {
             .take(NAME_SERVERS)
             .filter_map(Name::from_wire)
         {
-            let has_glue = |rtype| {
-                cut.referral
-                    .records()
-                    .any(|record| record.rtype == rtype && record.owner == name.as_wire())
-            };
+            let has_glue = |rtype| !self.glue_in(&cut.referral, &name, rtype).is_empty();
             let known: Vec<_> = self
                 .address_types()
                 .map(|rtype| (rtype, self.cached_addresses(&name, rtype, &cut)))

@@ -328,8 +328,10 @@ fn rich_reply(question: &Question) -> Vec<u8> {
         server: 1,
         protocol: crate::Protocol::Udp,
         at: std::time::Duration::ZERO,
-        message: domain::base::Message::from_octets(crate::message::query(question, Role::Forwarder, true).to_vec())
-            .unwrap(),
+        message: domain::base::Message::from_octets(
+            crate::message::query(question, Role::Forwarder, true).to_vec(),
+        )
+        .unwrap(),
     };
     let signature =
         "www.test. 60 IN RRSIG CNAME 13 1 60 20400101000000 20200101000000 1 test. AAAA";

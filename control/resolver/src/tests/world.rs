@@ -1,6 +1,7 @@
 //! Scripted servers, and a resolver among them.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{future, io};
@@ -10,8 +11,9 @@ use domain::base::{Message, MessageBuilder, StaticCompressor};
 use domain::zonefile::inplace::{Entry, Zonefile};
 use shrike_cache::{Cache, Name, Question, Rtype, Seconds, rdata};
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use crate::dnssec::{Dnskey, Ring, Verifier};
 use crate::{
     Clock, Dnssec, Environment, Failure, ForwardZone, Network, Outcome, Protocol, Resolver,
     Settings,
@@ -32,7 +34,12 @@ pub struct Asked {
 
 impl Asked {
     pub fn name(&self) -> String {
-        Name::from_parsed(self.message.sole_question().unwrap().qname()).to_string()
+        self.question().0.to_string()
+    }
+
+    pub fn question(&self) -> (Name, Rtype) {
+        let question = self.message.sole_question().unwrap();
+        (Name::from_parsed(question.qname()), question.qtype())
     }
 
     /// A reply with records in zone-file form.
@@ -106,6 +113,8 @@ pub struct Simulation {
     started: Instant,
     script: Mutex<Script>,
     log: Mutex<Vec<Asked>>,
+    /// Signatures checked so far.
+    pub checks: AtomicU32,
 }
 
 impl Clock for Simulation {
@@ -126,7 +135,26 @@ impl Clock for Simulation {
     }
 }
 
-impl Environment for Simulation {}
+impl Environment for Simulation {
+    fn verifier(&self) -> &dyn Verifier {
+        self
+    }
+}
+
+impl Verifier for Simulation {
+    fn supports(&self, algorithm: u8) -> bool {
+        Ring.supports(algorithm)
+    }
+
+    fn takes_size_of(&self, key: Dnskey<'_>) -> bool {
+        Ring.takes_size_of(key)
+    }
+
+    fn verify(&self, key: Dnskey<'_>, data: &[u8], signature: &[u8]) -> bool {
+        self.checks.fetch_add(1, Relaxed);
+        Ring.verify(key, data, signature)
+    }
+}
 
 impl Network for Simulation {
     async fn exchange<T: Send>(
@@ -199,6 +227,7 @@ impl World {
             started: Instant::now(),
             script: Mutex::new(Box::new(script)),
             log: Mutex::default(),
+            checks: AtomicU32::new(0),
         };
         Self(Resolver::new(
             simulation,
@@ -226,7 +255,13 @@ impl World {
         self.0.resolve(question, client, true, |outcome| {
             drop(sender.send(outcome.clone()))
         });
-        async { receiver.await.unwrap() }
+        // A script that panics takes the resolution with it, which must not hang the test.
+        async {
+            timeout(Duration::from_hours(1), receiver)
+                .await
+                .unwrap()
+                .unwrap()
+        }
     }
 
     /// The records for a query, as `owner type data`, after "stale" if they are.

@@ -11,7 +11,7 @@ use crate::finding::{Finding, Origin};
 use crate::message::RRset;
 use crate::step::holder;
 use crate::work::Work;
-use crate::{Environment, Failure};
+use crate::{Environment, Failure, scrub};
 
 type Used = SmallVec<[Arc<Entry>; 4]>;
 
@@ -77,13 +77,7 @@ impl<E: Environment> Work<'_, E> {
         else {
             return None;
         };
-        // A zone's proofs say nothing of names that have an anchor or a forwarder of their own.
-        let anchor = self.setup.trust.anchored(name, *rtype)?.zone;
-        let top = std::cmp::max_by_key(
-            anchor.clone(),
-            self.setup.routes.route(name, *rtype).top(),
-            Name::labels,
-        );
+        let top = self.top_for(question)?;
         let holder = holder(name, *rtype);
         let (zone, order) = self.resolver.proofs.zone_of(&holder, &top)?;
         if self
@@ -110,6 +104,61 @@ impl<E: Environment> Work<'_, E> {
                 as_of: now,
             },
         ))
+    }
+
+    /// The DNAME above the question's name and the CNAME that it makes, if one is cached as secure
+    /// (RFC 6672 section 3.4). An unproven one was seen for one name, and may not speak for others.
+    pub(crate) fn redirect(&self, question: &Question) -> Option<([Finding; 2], Origin)> {
+        let (top, now) = (self.top_for(question)?, self.seconds());
+        let entry = self
+            .dname_above(&question.name, &top)
+            .filter(|entry| entry.security() == Security::Secure)?;
+        let dname = Finding::from_entry(&entry, now);
+        let alias = Finding {
+            via: Some(dname.name.clone()),
+            security: dname.security,
+            valid_for: dname.valid_for,
+            ..Finding::data(
+                scrub::synthesise(dname.answer.as_ref()?, &question.name)?,
+                dname.rank,
+            )
+        };
+        Some((
+            [dname, alias],
+            Origin {
+                source: entry.source(),
+                as_of: now,
+            },
+        ))
+    }
+
+    /// The cached DNAME above `name` and within `top`.
+    pub(crate) fn dname_above(&self, name: &Name, top: &Name) -> Option<Arc<Entry>> {
+        let mut above = name
+            .suffixes()
+            .skip(1)
+            .take_while(|suffix| suffix.len() >= top.as_wire().len());
+        above.find_map(|suffix| {
+            self.best(suffix, |entry| {
+                (entry.rtype(), entry.kind()) == (Rtype::DNAME, Kind::Data)
+            })
+        })
+    }
+
+    /// The highest zone whose proofs may speak for `question`. They say nothing of names that have
+    /// an anchor or a forwarder of their own.
+    fn top_for(&self, question: &Question) -> Option<Name> {
+        let anchor = self
+            .setup
+            .trust
+            .anchored(&question.name, question.rtype)?
+            .zone;
+        let routed = self
+            .setup
+            .routes
+            .route(&question.name, question.rtype)
+            .top();
+        Some(std::cmp::max_by_key(anchor.clone(), routed, Name::labels))
     }
 
     fn expand(&self, question: &Question, zone: &Name, order: &Order) -> Option<(Finding, Used)> {

@@ -1,5 +1,6 @@
 //! The chain of trust: from an anchor through DS sets to a zone's keys.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -9,7 +10,8 @@ use smallvec::{SmallVec, smallvec};
 
 use super::Rejection;
 use super::trust::Anchored;
-use crate::dnssec::link::Link;
+use crate::budget::Budget;
+use crate::dnssec::link::{Link, Order};
 use crate::dnssec::{Dnskey, Ds, Flaw, Rrsig};
 use crate::finding::{Finding, Origin};
 use crate::routes::Route;
@@ -113,7 +115,7 @@ impl<E: Environment> Work<'_, E> {
         let is_signed = match entry.kind() {
             _ if entry.security() == Security::Insecure => false,
             Kind::Data if entry.rtype() == Rtype::DS => !self.usable_ds(entry.rdata()).is_empty(),
-            Kind::NoData if shows_delegation(&entry) => false,
+            Kind::NoData if shows_delegation(&entry, &self.budget) => false,
             _ => return Delegation::None,
         };
         if is_signed {
@@ -123,17 +125,17 @@ impl<E: Environment> Work<'_, E> {
         }
     }
 
-    /// Those of a supported algorithm and digest. SHA-1 counts only where there is nothing better
-    /// (RFC 4509 section 3).
+    /// Those of a supported algorithm and digest. SHA-1 counts only for a key that has nothing
+    /// better (RFC 4509 section 3).
     fn usable_ds<'d>(&self, records: impl Iterator<Item = &'d [u8]>) -> SmallVec<[Ds<'d>; 4]> {
         let verifier = self.resolver.environment.verifier();
         let is_supported =
             |ds: &Ds<'_>| verifier.supports(ds.algorithm()) && ds.digest_length().is_some();
         let mut usable: SmallVec<[_; 4]> =
             records.filter_map(Ds::new).filter(is_supported).collect();
-        if !usable.iter().all(|ds| ds.is_sha1()) {
-            usable.retain(|ds| !ds.is_sha1());
-        }
+        let key = |ds: &Ds<'_>| (ds.tag(), ds.algorithm());
+        let better: HashSet<_> = usable.iter().filter(|ds| !ds.is_sha1()).map(key).collect();
+        usable.retain(|ds| !ds.is_sha1() || !better.contains(&key(ds)));
         usable
     }
 
@@ -264,6 +266,7 @@ impl<E: Environment> Work<'_, E> {
                 other => other,
             })?;
         finding.valid_for = finding.valid_for.min(verified.valid_for);
+        finding.authority.clear();
         Ok(Security::Secure)
     }
 
@@ -287,7 +290,7 @@ fn signer(entry: &Entry) -> Option<Name> {
 }
 
 /// Whether a validated denial of DS shows an NS set at its name.
-fn shows_delegation(entry: &Entry) -> bool {
+fn shows_delegation(entry: &Entry, budget: &Budget) -> bool {
     let name = entry.name();
     entry.records().any(|record| {
         let link = Name::from_wire(record.owner).and_then(|owner| match record.rtype {
@@ -297,6 +300,7 @@ fn shows_delegation(entry: &Entry) -> bool {
         link.is_some_and(|link| {
             link.types.is_delegation()
                 && link.order.is_affordable()
+                && (link.order == Order::Canonical || budget.spend_hash().is_ok())
                 && link.from == link.order.position(&name)
         })
     })

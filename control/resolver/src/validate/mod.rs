@@ -54,6 +54,20 @@ impl<E: Environment> Work<'_, E> {
             let (earlier, rest) = heard.findings.split_at_mut(index);
             let finding = &mut rest[0];
             match earlier.last() {
+                // No zone above an anchor may redirect the names below it.
+                Some(dname) if finding.via.is_some() && self.is_above_anchor(dname, finding) => {
+                    heard.findings.truncate(index.max(2) - 1);
+                    return if index == 1 {
+                        Err(Flaw::WrongSigner.into())
+                    } else {
+                        Ok(())
+                    };
+                }
+                // RFC 6672 section 5.3.1. The DNAME is proven all the same.
+                Some(dname) if finding.is_disputed && dname.security == Security::Secure => {
+                    self.store_finding(dname, heard.origin);
+                    return Err(Flaw::WrongAlias.into());
+                }
                 // A CNAME that a DNAME made is as good as the DNAME.
                 Some(dname) if finding.via.is_some() => {
                     (finding.security, finding.rank, finding.valid_for) =
@@ -78,6 +92,11 @@ impl<E: Environment> Work<'_, E> {
             }
         }
         Ok(())
+    }
+
+    fn is_above_anchor(&self, dname: &Finding, alias: &Finding) -> bool {
+        let anchored = self.setup.trust.anchored(&alias.name, alias.rtype);
+        anchored.is_some_and(|anchored| !dname.name.is_within(anchored.zone))
     }
 
     /// Sets the finding's DNSSEC state, rank and lifetime. `cut` is the zone that its server was
@@ -198,7 +217,13 @@ impl<E: Environment> Work<'_, E> {
         };
         let security = match &wildcard_parent {
             Some(parent) => prover.expansion(&finding.name, parent)?,
-            None => prover.denial(&finding.name, finding.rtype, finding.kind)?,
+            None => {
+                // Some servers deny an empty non-terminal. The proof is signed, and the RCODE is not.
+                if finding.kind == Kind::NxDomain && prover.is_empty_non_terminal(&finding.name)? {
+                    finding.kind = Kind::NoData;
+                }
+                prover.denial(&finding.name, finding.rtype, finding.kind)?
+            }
         };
         let security = security.ok_or(lacking)?;
         self.note(|| {

@@ -151,21 +151,13 @@ impl<E: Environment> Resolver<E> {
     /// Whether an expired entry may still be served as what it is. A secure one may not outlive
     /// its signatures.
     pub(crate) fn signatures_hold(&self, entry: &Entry) -> bool {
-        let signatures = || {
-            entry
-                .records()
-                .filter(|record| record.rtype == Rtype::RRSIG)
-                .filter_map(|record| Some((record.owner, Rrsig::new(record.data)?)))
-        };
-        let is_covered = |owner, covers| {
-            signatures().any(|(other, signature)| {
-                (other, signature.covers()) == (owner, covers)
-                    && signature.time_left(self.environment.unix_time()).is_ok()
-            })
-        };
+        // Which of several was checked is not known any more, so all must hold.
+        let mut signatures = entry
+            .records()
+            .filter(|record| record.rtype == Rtype::RRSIG);
+        let holds =
+            |signature: Rrsig<'_>| signature.time_left(self.environment.unix_time()).is_ok();
         entry.security() != Security::Secure
-            || signatures()
-                .take(2 * limits::PROOFS)
-                .all(|(owner, signature)| is_covered(owner, signature.covers()))
+            || signatures.all(|record| Rrsig::new(record.data).is_none_or(holds))
     }
 }

@@ -11,7 +11,7 @@ use crate::work::Work;
 use crate::{Environment, Failure};
 
 /// After this many labels in a row that are no zone cut, the rest is skipped. The reply for the
-/// whole name then tells which zone holds it.
+/// whole name then tells which zone holds it, unless that is an alias.
 const LABELS_TO_TRY: usize = 2;
 
 impl<E: Environment> Work<'_, E> {
@@ -56,13 +56,15 @@ impl<E: Environment> Work<'_, E> {
         let mut misses = 0;
         // An SOA says which zone the server answered from, so there is no deeper cut to find.
         for name in below(&signed).take_while(|_| !soa.is_some_and(|soa| holder.is_within(soa))) {
-            if misses >= LABELS_TO_TRY && name != *holder {
+            if misses >= LABELS_TO_TRY && name != *holder && finding.rtype != Rtype::CNAME {
                 continue;
             }
             match self.delegation(&name, anchored).await {
                 Ok(Delegation::Signed(_)) => (signed, misses) = (name, 0),
                 Ok(Delegation::Unsigned) => return Ok(Security::Insecure),
                 Ok(Delegation::None) => misses += 1,
+                // This alias is itself the reply to the query for DS.
+                Err(Failure::Cycle) if name == *holder && finding.rtype == Rtype::CNAME => {}
                 // The server that lost the signatures may have spoilt this answer too.
                 Err(Failure::Bogus(_) | Failure::NoChain) if cut == Some(&signed) => {
                     return Err(flaw.into());

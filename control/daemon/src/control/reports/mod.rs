@@ -1,11 +1,14 @@
 //! What the daemon reports. Operators script against these field names.
 
+mod resolution;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Attach, Mode};
+pub use resolution::*;
 
 /// What is running, and how.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,6 +34,8 @@ pub struct Status {
     pub tcp_connections: usize,
     /// The number of forward zones.
     pub forward_zones: usize,
+    /// Whether DNSSEC is validated.
+    pub validating: bool,
     /// How full the cache is.
     pub cache: CacheStats,
 }
@@ -114,6 +119,8 @@ pub struct CacheStats {
     pub prefetches: u64,
     /// Replies made from expired data.
     pub stale_answers: u64,
+    /// Answers made from cached NSEC and NSEC3 records, without asking.
+    pub synthesised: u64,
 }
 
 /// Traffic to all upstream servers together.
@@ -216,6 +223,10 @@ pub enum EntryKind {
     NoData,
     /// The name does not exist.
     NxDomain,
+    /// The parent's word on this zone's servers.
+    Referral,
+    /// A validated record from which answers for other names are made.
+    Proof,
 }
 
 /// The outcome of a flush.

@@ -1,46 +1,14 @@
-//! Each result as text for people.
+//! The daemon's state and counters.
 
 use std::collections::BTreeMap;
-use std::fmt::Display;
-use std::time::Duration;
 
 use bytesize::ByteSize;
-use shrike_cache::{Name, Rtype};
 
-use super::table::{Table, escape};
-use crate::config::{Config, Mode};
-use crate::control::{
-    CacheEntry, EntryKind, Flushed, Interface, Latency, Reloaded, Stats, Status, Upstream,
-    UpstreamState,
-};
+use super::{count, join, span};
+use crate::cli::table::Table;
+use crate::control::{Interface, Latency, Stats, Status, Upstream, UpstreamState};
 
-/// A list in the summary of `check` is cut after this many items.
-const MAX_LISTED: usize = 10;
-
-pub(super) fn checked(config: &Config) -> String {
-    let mut table = Table::of_text();
-    table.row(&[&"listen", &summarise(&config.server.listen)]);
-    table.row(&[&"allow", &summarise(&config.server.allow)]);
-    let fast_path = &config.fast_path;
-    match fast_path.mode == Mode::Off || fast_path.interfaces.is_empty() {
-        true => table.row(&[&"fast path", &"off"]),
-        false => {
-            let interfaces = summarise(&fast_path.interfaces);
-            table.row(&[&"fast path", &format!("{} on {interfaces}", fast_path.mode)]);
-        }
-    }
-    table.row(&[&"cache", &ByteSize(config.cache.size)]);
-    for forward in &config.forward {
-        let servers = summarise(&forward.servers);
-        table.row(&[&"forward", &format!("{} to {servers}", forward.zone)]);
-    }
-    format!(
-        "{table}{}The configuration is valid.\n",
-        warnings(&config.warnings())
-    )
-}
-
-pub(super) fn status(status: &Status) -> String {
+pub(in crate::cli) fn status(status: &Status) -> String {
     let cache = &status.cache;
     let used = ByteSize(cache.store_bytes + cache.table_bytes);
     let usage = format!(
@@ -49,7 +17,7 @@ pub(super) fn status(status: &Status) -> String {
         cache.rrsets,
         cache.answers
     );
-    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
+    let uptime = span(status.uptime_seconds);
     let mut table = Table::of_text();
     table.row(&[&"version", &status.version]);
     table.row(&[&"pid", &status.pid]);
@@ -69,6 +37,14 @@ pub(super) fn status(status: &Status) -> String {
     table.row(&[&"socket workers", &status.socket_workers]);
     table.row(&[&"TCP connections", &status.tcp_connections]);
     table.row(&[&"forward zones", &status.forward_zones]);
+    table.row(&[
+        &"DNSSEC",
+        &if status.validating {
+            "validating"
+        } else {
+            "off"
+        },
+    ]);
     table.row(&[&"cache", &usage]);
     table.to_string()
 }
@@ -94,7 +70,7 @@ fn attachment(interface: &Interface) -> String {
     parts.join(", ")
 }
 
-pub(super) fn stats(stats: &Stats) -> String {
+pub(in crate::cli) fn stats(stats: &Stats) -> String {
     let (answered, cache, upstream) = (&stats.answered, &stats.cache, &stats.upstream);
     let mut table = Table::with_numbers_from(1);
     table.row(&[&"queries", &stats.queries]);
@@ -117,6 +93,7 @@ pub(super) fn stats(stats: &Stats) -> String {
     table.row(&[&"  evictions", &cache.evictions]);
     table.row(&[&"  prefetches", &cache.prefetches]);
     table.row(&[&"  stale answers", &cache.stale_answers]);
+    table.row(&[&"  synthesised", &cache.synthesised]);
     table.row(&[&"upstream"]);
     table.row(&[&"  queries", &upstream.queries]);
     table.row(&[&"  timeouts", &upstream.timeouts]);
@@ -176,7 +153,7 @@ fn latency(tiers: &BTreeMap<String, Latency>) -> String {
     format!("\n{table}")
 }
 
-pub(super) fn upstreams(upstreams: &[Upstream]) -> String {
+pub(in crate::cli) fn upstreams(upstreams: &[Upstream]) -> String {
     if upstreams.is_empty() {
         return "No forward zone is configured.\n".to_owned();
     }
@@ -211,76 +188,4 @@ pub(super) fn upstreams(upstreams: &[Upstream]) -> String {
         ]);
     }
     table.to_string()
-}
-
-pub(super) fn lookup(name: &Name, rtype: Option<Rtype>, entries: &[CacheEntry]) -> String {
-    match (entries, rtype) {
-        ([], None) => format!("{name} is not in the cache.\n"),
-        ([], Some(rtype)) => format!("{name} {rtype} is not in the cache.\n"),
-        _ => entries.iter().map(entry).collect(),
-    }
-}
-
-/// A line for each record, so that `grep` finds whole facts. The widths are fixed, because a dump
-/// is printed before its longest name is known.
-pub(super) fn entry(entry: &CacheEntry) -> String {
-    let data = match entry.kind {
-        EntryKind::Data => &entry.records[..],
-        EntryKind::NoData => &["(no data)".to_owned()],
-        EntryKind::NxDomain => &["(no such name)".to_owned()],
-    };
-    let mut facts = format!("rank {}, {}, {}", entry.rank, entry.security, entry.source);
-    facts.extend(entry.stale.then_some(", stale"));
-    facts.extend(entry.cd_only.then_some(", CD only"));
-    let CacheEntry {
-        name, ttl, rtype, ..
-    } = entry;
-    (data.iter())
-        .map(|data| {
-            escape(&format!(
-                "{name:<31} {ttl:>6} {rtype:<6} {data:<24} ; {facts}"
-            )) + "\n"
-        })
-        .collect()
-}
-
-pub(super) fn flushed(result: &Flushed) -> String {
-    format!("Flushed {}.\n", count(result.flushed, "entry", "entries"))
-}
-
-pub(super) fn reloaded(result: &Reloaded) -> String {
-    let mut text = warnings(&result.warnings) + "Reloaded.\n";
-    if !result.needs_restart.is_empty() {
-        text += &format!(
-            "Restart the daemon to apply {}.\n",
-            join(&result.needs_restart)
-        );
-    }
-    text
-}
-
-fn warnings(warnings: &[String]) -> String {
-    warnings
-        .iter()
-        .map(|warning| format!("warning: {}\n", escape(warning)))
-        .collect()
-}
-
-fn count(number: u64, one: &str, many: &str) -> String {
-    format!("{number} {}", if number == 1 { one } else { many })
-}
-
-fn summarise(items: &[impl Display]) -> String {
-    match items.split_at_checked(MAX_LISTED) {
-        Some((shown, rest @ [_, ..])) => format!("{} and {} more", join(shown), rest.len()),
-        _ => join(items),
-    }
-}
-
-fn join(items: &[impl Display]) -> String {
-    items
-        .iter()
-        .map(ToString::to_string)
-        .collect::<Vec<_>>()
-        .join(", ")
 }

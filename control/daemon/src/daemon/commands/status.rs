@@ -1,0 +1,143 @@
+//! `status`, `stats` and `upstreams`.
+
+use hdrhistogram::Histogram;
+use shrike_fastpath::{Dropped, Hook, InterfaceStatus, Mode, Tier};
+use shrike_resolver::ServerState;
+
+use super::Commands;
+use crate::config::{self, Attach};
+use crate::control::{
+    self, Answered, CacheStats, Latency, Stats, Status, Upstream, UpstreamState, UpstreamStats,
+};
+
+impl Commands {
+    fn cache_stats(&self, resolver: &shrike_resolver::Stats) -> CacheStats {
+        let usage = self.answers.cache.usage();
+        CacheStats {
+            size: usage.size as u64,
+            rrsets: usage.entries as u64,
+            store_bytes: usage.store_bytes as u64,
+            table_bytes: usage.table_bytes as u64,
+            answers: usage.replies as u64,
+            evictions: usage.evictions,
+            prefetches: resolver.prefetches,
+            stale_answers: resolver.stale_answers,
+            synthesised: resolver.synthesised,
+        }
+    }
+
+    pub(super) fn status(&self) -> Status {
+        let (fast_path, config) = (&self.answers.fast_path, self.config());
+        Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            pid: std::process::id(),
+            uptime_seconds: self.started.elapsed().as_secs(),
+            config_file: self
+                .source
+                .file
+                .as_ref()
+                .map(|path| path.display().to_string()),
+            listen: self.listen.clone(),
+            mode: match fast_path.mode() {
+                Mode::Auto | Mode::Kernel => config::Mode::Kernel,
+                Mode::AfXdp => config::Mode::AfXdp,
+                Mode::Off => config::Mode::Off,
+            },
+            interfaces: fast_path.interfaces().into_iter().map(interface).collect(),
+            socket_workers: fast_path.socket_workers(),
+            tcp_connections: self.tcp.connections(),
+            forward_zones: config.forward.len(),
+            validating: config.dnssec.validate,
+            cache: self.cache_stats(&self.answers.resolver.stats()),
+        }
+    }
+
+    pub(super) fn stats(&self) -> Stats {
+        let (totals, resolver) = (
+            self.answers.fast_path.totals(),
+            self.answers.resolver.stats(),
+        );
+        let measured = Tier::ALL.into_iter().filter(|&tier| tier != Tier::Kernel);
+        Stats {
+            queries: totals.queries,
+            answered: Answered {
+                kernel: totals.answered(Tier::Kernel),
+                af_xdp: totals.answered(Tier::AfXdp),
+                socket: totals.answered(Tier::Socket),
+                control: totals.answered(Tier::Control),
+            },
+            dropped: Dropped::ALL
+                .map(|reason| (reason.name().to_owned(), totals.dropped(reason)))
+                .into(),
+            in_flight: totals.in_flight(),
+            send_errors: totals.send_errors,
+            failures: resolver
+                .failures
+                .iter()
+                .map(|(&name, &count)| (name.to_owned(), count))
+                .collect(),
+            cache: self.cache_stats(&resolver),
+            upstream: UpstreamStats {
+                queries: resolver.upstream_queries,
+                timeouts: resolver.upstream_timeouts,
+                merged: resolver.merged,
+            },
+            latency: measured
+                .map(|tier| (tier.name().to_owned(), latency(totals.latency(tier))))
+                .collect(),
+        }
+    }
+
+    pub(super) fn upstreams(&self) -> Vec<Upstream> {
+        self.answers
+            .resolver
+            .upstreams()
+            .into_iter()
+            .map(upstream)
+            .collect()
+    }
+}
+
+fn interface(status: InterfaceStatus) -> control::Interface {
+    control::Interface {
+        name: status.name,
+        attach: status.hook.map(|hook| match hook {
+            Hook::Native => Attach::Native,
+            Hook::Generic => Attach::Generic,
+        }),
+        queues: status.queues as usize,
+        workers: status.cores.len(),
+        zero_copy: status.zero_copy,
+        cores: status.cores,
+        note: status.note,
+    }
+}
+
+fn latency(nanoseconds: &Histogram<u64>) -> Latency {
+    let at = |quantile| nanoseconds.value_at_quantile(quantile) as f64 / 1e3;
+    Latency {
+        count: nanoseconds.len(),
+        p50_us: at(0.5),
+        p90_us: at(0.9),
+        p99_us: at(0.99),
+        p999_us: at(0.999),
+        max_us: at(1.0),
+    }
+}
+
+fn upstream(server: shrike_resolver::Upstream) -> Upstream {
+    Upstream {
+        zone: server.zone.to_string(),
+        address: server.address.to_string(),
+        state: match server.state {
+            ServerState::Up => UpstreamState::Up,
+            ServerState::Untried => UpstreamState::Untried,
+            ServerState::Down => UpstreamState::Down,
+        },
+        rtt_ms: server.rtt.map(|rtt| rtt.as_micros() as f64 / 1e3),
+        queries: server.queries,
+        replies: server.replies,
+        timeouts: server.timeouts,
+        errors: server.errors,
+    }
+}
