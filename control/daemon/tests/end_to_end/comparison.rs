@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use domain::base::Rtype;
 use domain::base::iana::OptRcode;
-use shrike_bench::lab::{Internet, Message, Site, UdpClient, Unbound};
+use shrike_bench::lab::{Internet, Message, Site, TcpClient, Unbound};
 
 use crate::internet::{self, ECDSA, HOSTS, SECURE, forged, plain, signed};
 use crate::rig::{OTHER_UPSTREAM, Rig, Tier};
@@ -60,7 +60,10 @@ fn broken() -> Vec<(Site, u16)> {
             without("no-rrsig", |line| unless(line, line.contains("RRSIG\tA "))),
             10,
         ),
-        (plain("lame").served_by("lame.example. NS ns.example."), 22),
+        (
+            plain("lame").served_by("lame.example. NS ns.child.opt-out.example."),
+            22,
+        ),
     ]
 }
 
@@ -120,8 +123,8 @@ fn shrike_answers_as_unbound_does_when_iterating_and_when_forwarding() {
         .chain(broken.iter().map(|(site, _)| site.clone()));
     let (rig, internet) = internet::start(Tier::Kernel, internet::tree(sites), "");
     let _unbound = unbound(&rig, &internet, OTHER_UPSTREAM);
-    let theirs = UdpClient::connect(&rig.lab.server.namespace, OTHER_UPSTREAM).unwrap();
-    let ours = rig.client();
+    let theirs = TcpClient::connect(&rig.lab.server.namespace, OTHER_UPSTREAM).unwrap();
+    let ours = rig.tcp_client();
     for is_forwarding in [false, true] {
         let mut differences = Vec::new();
         let mut compare = |name: &str, rtype| {

@@ -3,7 +3,9 @@
 use std::net::SocketAddr;
 
 use domain::base::Rtype;
-use shrike_bench::lab::{Unbound, DnsperfReport, Lab, Message, Nsd, Scratch, Shrike, TcpClient, Zone};
+use shrike_bench::lab::{
+    DnsperfReport, Lab, Message, Nsd, Scratch, Shrike, TcpClient, Unbound, Zone,
+};
 
 use crate::rig::{OTHER_UPSTREAM, Setup, Tier, UPSTREAM};
 

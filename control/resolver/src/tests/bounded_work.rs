@@ -87,20 +87,29 @@ async fn only_thirteen_servers_of_a_delegation_are_asked() {
 
 #[tokio::test(start_paused = true)]
 async fn chains_that_multiply_each_other_share_one_budget() {
-    // Each alias leads to a zone whose server's name lies ten labels deep behind another alias.
+    // Each alias leads to a long name, in a zone whose server has a long name elsewhere.
     let deep = "x.".repeat(9);
     let mut tree = Tree::new();
-    let mut parent = servers("plain.example", 5);
     for n in 0..12 {
-        parent += &format!("z{n} NS {deep}s{n}\n{deep}s{n} A 192.0.2.6\n");
-        let text = format!(
-            "@ NS {deep}s{n}.plain.example.\n{deep}w CNAME {deep}w.z{}.plain.example.",
-            n + 1
-        );
+        let alias = format!("{deep}w CNAME {deep}w.z{}.plain.example.", n + 1);
         tree.0
-            .push((6, Zone::new(&format!("z{n}.plain.example"), &text)));
+            .push((6, Zone::new(&format!("z{n}.plain.example"), &alias)));
     }
-    let world = tree.with(5, Zone::new("plain.example", &parent)).start();
+    let cuts = lines(12, |n| format!("z{n} NS {deep}s{n}.b.example."));
+    let world = tree
+        .with(
+            4,
+            zone(
+                "b.example",
+                4,
+                &lines(12, |n| format!("{deep}s{n} A 192.0.2.6")),
+            ),
+        )
+        .with(
+            5,
+            Zone::new("plain.example", &(servers("plain.example", 5) + &cuts)),
+        )
+        .start();
     let result = world.security(&format!("{deep}w.z0.plain.example")).await;
     assert_eq!(result, Err(Failure::QueryLimit));
     assert_eq!(world.asked().len(), limits::UPSTREAM_QUERIES as usize);

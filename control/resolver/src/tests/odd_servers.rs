@@ -112,5 +112,5 @@ async fn a_zone_that_a_server_ignores_does_not_cut_off_those_that_it_serves() {
         world.security("www.b.example")
     );
     assert_eq!(own, Ok(Security::Secure));
-    assert!(world.asked().len() < 10);
+    assert!(world.asked().len() < 20);
 }

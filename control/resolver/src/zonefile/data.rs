@@ -89,7 +89,7 @@ fn scan(rtype: Rtype, words: &[&str], origin: &Name) -> Result<Vec<u8>, String> 
         Err(error) => {
             let error = error.to_string();
             let why = error.split_once(": ").map_or(&*error, |(_, why)| why);
-            return Err(match why.contains("\\#") || why.contains("generic") {
+            return Err(match why.contains("unknown record type") {
                 true => "write this type in the form of RFC 3597, as \\# LENGTH HEX".to_owned(),
                 false => why.to_owned(),
             });
