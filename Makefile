@@ -14,6 +14,7 @@ RUNNER := $(if $(SUDO),--config 'target."cfg(all())".runner = "$(SUDO)"')
 
 RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
 C_FILES := $(wildcard xdp-prog/bpf/*.[ch] bench/bpf/*.[ch])
+PYTHON_FILES := $(wildcard control/daemon/tests/peers/*.py)
 # The BPF target has no asm/ headers of its own, so it borrows the machine's.
 BPF_FLAGS = -target bpf -mcpu=v3 -O2 -Wall -Wextra -I/usr/include/$(shell cc -print-multiarch)
 
@@ -42,6 +43,9 @@ lint:
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	clang-format --dry-run --Werror $(C_FILES)
 	clang-tidy --quiet $(filter %.c,$(C_FILES)) -- $(BPF_FLAGS)
+	.venv/bin/ruff check --quiet $(PYTHON_FILES)
+	.venv/bin/ruff format --check --quiet $(PYTHON_FILES)
+	.venv/bin/mypy --strict $(PYTHON_FILES)
 	shellcheck .ci/run scripts/*
 
 setup:

@@ -20,7 +20,8 @@ static __always_inline __u32 finish_message(struct work *work)
 	__u8 may_have_ad = (dns[3] & FLAG_AD) | work->dnssec_ok / (FLAG_DO / FLAG_AD);
 	__u32 length = 12 + work->name_length + 4 + (work->shape & FIELD_MASK);
 
-	dns[2] = FLAG_QR | (dns[2] & FLAG_RD);
+	// The table keeps AA in the top bit.
+	dns[2] = FLAG_QR | (dns[2] & FLAG_RD) | (stored_flags >> 7 << 2);
 	dns[3] = FLAG_RA | (dns[3] & FLAG_CD) | (stored_flags & (may_have_ad | RCODE_MASK));
 	// The counts were zero, so their low bytes are enough.
 	dns[7] = work->shape >> 32;

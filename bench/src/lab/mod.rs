@@ -4,6 +4,7 @@
 //! and processes and directories by a janitor that notices when its owner is gone. Labs therefore
 //! run side by side, and vanish after a panic, Ctrl-C or `kill -9`.
 
+mod avahi;
 mod client;
 mod dnsperf;
 mod frame;
@@ -12,6 +13,7 @@ mod janitor;
 mod message;
 mod namespace;
 mod nsd;
+mod pki;
 mod process;
 mod shrike;
 mod topology;
@@ -20,6 +22,7 @@ mod upstream;
 mod wire;
 mod zone;
 
+pub use avahi::{Avahi, AvahiService};
 pub use client::{TcpClient, UdpClient};
 pub use dnsperf::DnsperfReport;
 pub use frame::Frame;
@@ -28,6 +31,7 @@ pub use janitor::Scratch;
 pub use message::{Edns, Message, Name, Question, Record, record};
 pub use namespace::Namespace;
 pub use nsd::{Nsd, NsdSettings};
+pub use pki::{Certificate, Pki};
 pub use process::{Cmd, Output, Process, wait_until};
 pub use shrike::{Shrike, Stats};
 pub use topology::{Interface, Lab, Link, Veth};

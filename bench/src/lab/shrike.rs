@@ -12,6 +12,7 @@ use super::process::PATIENCE;
 use super::{Cmd, Namespace, Output, Process, Scratch, wait_until};
 
 const CONFIG: &str = "shrike.toml";
+const STATE: &str = "state";
 const CONTROL_SOCKET: &str = "control.sock";
 
 /// A running daemon with a config file and a control socket of its own.
@@ -25,7 +26,7 @@ pub struct Shrike {
 impl Shrike {
     /// Runs `binary` with the TOML `config` and waits until `ready` accepts TCP.
     ///
-    /// The config must have a `[server]` line, under which `control-socket` is added.
+    /// The config must have a `[server]` line, under which `control-socket` and `state-dir` are added.
     pub fn start(
         binary: &Path,
         namespace: &Namespace,
@@ -82,6 +83,11 @@ impl Shrike {
         self.files.path().join(CONTROL_SOCKET)
     }
 
+    /// Where the daemon keeps its state.
+    pub fn state_dir(&self) -> PathBuf {
+        self.files.path().join(STATE)
+    }
+
     /// Replaces the config file. The daemon reads it at the next `reload`.
     pub fn rewrite_config(&self, config: &str) -> Result<()> {
         write_config(&self.files, config).map(drop)
@@ -134,7 +140,8 @@ fn write_config(files: &Scratch, config: &str) -> Result<PathBuf> {
         config.contains(TABLE),
         "the lab needs a [server] line in this config:\n{config}"
     );
-    let with_socket = format!("{TABLE}control-socket = \"{CONTROL_SOCKET}\"\n");
+    let with_socket =
+        format!("{TABLE}control-socket = \"{CONTROL_SOCKET}\"\nstate-dir = \"{STATE}\"\n");
     files.write(CONFIG, config.replacen(TABLE, &with_socket, 1))
 }
 

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::peers::{self, Peer, Setup};
 use super::{Race, Reflector};
-use crate::lab::{Interface, Process, Scratch, Shrike};
+use crate::lab::{Certificate, Interface, Process, Scratch, Shrike};
 
 /// One row of the tables.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
@@ -146,6 +146,10 @@ fn shrike_config(tier: Tier, interface: &str, core: usize, setup: &Setup<'_>) ->
         Some(internet) => internet.shrike_config(),
         None => format!("[dnssec]\nvalidate = false\n[[forward]]\nservers = [\"{upstream}\"]\n"),
     };
+    let encrypted = setup.certificate.map_or(String::new(), |Certificate { path, key }| {
+        let ip = listen.ip();
+        format!("[encrypted]\ndot = \"{ip}\"\ndoh = \"{ip}\"\ncertificate = {path:?}\nkey = {key:?}\n")
+    });
     let mode = tier.mode;
     let placement = match mode {
         "off" => String::new(),
@@ -162,6 +166,6 @@ mode = "{mode}"
 [cache]
 size = "{cache_mib}MiB"
 
-{route}"#
+{encrypted}{route}"#
     )
 }

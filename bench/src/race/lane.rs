@@ -10,7 +10,7 @@ use super::Race;
 use super::contestant::{Contestant, Server};
 use super::host::{self, THIS_THREAD};
 use super::peers::Setup;
-use crate::lab::{Internet, Lab, Nsd, NsdSettings, Site, Stats};
+use crate::lab::{Certificate, Internet, Lab, Nsd, NsdSettings, Pki, Site, Stats};
 use crate::load::{Load, Outcome, Queries};
 
 const UPSTREAM: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 5300);
@@ -32,6 +32,7 @@ const TOLERANCE: u64 = 200;
 pub(super) struct Track {
     lab: Lab,
     upstream: Upstream,
+    certificate: Option<(Certificate, Pki)>,
 }
 
 enum Upstream {
@@ -58,7 +59,20 @@ impl Track {
             &settings,
         )?);
         let upstream = Upstream::Forwarder { _nsd };
-        Ok(Self { lab, upstream })
+        Ok(Self {
+            lab,
+            upstream,
+            certificate: None,
+        })
+    }
+
+    /// A track whose contestants serve DoT and DoH too.
+    pub fn encrypted(race: &Race) -> Result<Self> {
+        let pki = Pki::new()?;
+        Ok(Self {
+            certificate: Some((pki.issue("dns.example")?, pki)),
+            ..Self::new(race)?
+        })
     }
 
     /// A track whose contestants resolve from the root of `sites`.
@@ -70,7 +84,11 @@ impl Track {
             .collect();
         let internet = Internet::start_with(&lab.server.namespace, sites, settings)?;
         let upstream = Upstream::Internet(internet);
-        Ok(Self { lab, upstream })
+        Ok(Self {
+            lab,
+            upstream,
+            certificate: None,
+        })
     }
 
     /// Starts a contestant whose cache has ample room for every name.
@@ -94,6 +112,10 @@ impl Track {
                 Upstream::Internet(internet) => Some(internet),
                 Upstream::Forwarder { .. } => None,
             },
+            certificate: self
+                .certificate
+                .as_ref()
+                .map(|(certificate, _)| certificate),
             cache_mib,
             cache_entries: 4 * race.workload.names(),
         };
@@ -166,6 +188,7 @@ impl Lane<'_> {
     /// in Shrike's case. `answers` says how many there were.
     pub fn confirm_hits<T>(
         &self,
+        is_on_streams: bool,
         measure: impl FnOnce() -> Result<T>,
         answers: impl FnOnce(&T) -> u64,
     ) -> Result<T> {
@@ -178,7 +201,16 @@ impl Lane<'_> {
             self.contestant
         );
         if let Some((tier, stats)) = self.contestant.tier().zip(stats) {
-            confirm_tier(&stats, tier.counter, answers).context(self.contestant)?;
+            confirm_tier(
+                &stats,
+                if is_on_streams {
+                    "control"
+                } else {
+                    tier.counter
+                },
+                answers,
+            )
+            .context(self.contestant)?;
         }
         Ok(result)
     }

@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use anyhow::Result;
 
 use super::workload::TTL;
-use crate::lab::{Cmd, Internet, Namespace, Scratch, Unbound};
+use crate::lab::{Certificate, Cmd, Internet, Namespace, Scratch, Unbound};
 
 /// Large enough that a full window of queries is never dropped.
 const SOCKET_BUFFER: u32 = 4 << 20;
@@ -20,6 +20,8 @@ pub(super) struct Setup<'a> {
     pub upstream: SocketAddr,
     /// If there is one, it is resolved from with validation, and nothing is forwarded.
     pub internet: Option<&'a Internet>,
+    /// If there is one, DoT and DoH are served with it, on their usual ports.
+    pub certificate: Option<&'a Certificate>,
     /// The size of the cache, for servers that count bytes.
     pub cache_mib: usize,
     /// The size of the cache, for servers that count entries.
@@ -77,7 +79,14 @@ fn unbound(namespace: &Namespace, files: &Scratch, setup: &Setup<'_>) -> Result<
             with_at(setup.upstream)
         ),
     };
-    let start = Unbound::config(setup.listen);
+    let mut start = Unbound::config(setup.listen);
+    if let Some(Certificate { path, key }) = setup.certificate {
+        let ip = setup.listen.ip();
+        start += &format!(
+            "  interface: {ip}@853\n  interface: {ip}@443\n  incoming-num-tcp: 100\n  \
+             tls-service-pem: {path:?}\n  tls-service-key: {key:?}"
+        );
+    }
     let config = format!(
         r"{start}
   msg-cache-size: {cache_mib}m
@@ -103,10 +112,21 @@ fn dnsdist(namespace: &Namespace, files: &Scratch, setup: &Setup<'_>) -> Result<
         cache_entries,
         ..
     } = setup;
+    let encrypted = setup
+        .certificate
+        .map_or(String::new(), |Certificate { path, key }| {
+            let ip = listen.ip();
+            format!(
+                "setMaxTCPClientThreads(1)\n\
+             addTLSLocal(\"{ip}:853\", {path:?}, {key:?}, {{maxInFlight = 1000}})\n\
+             addDOHLocal(\"{ip}:443\", {path:?}, {key:?}, \"/dns-query\")"
+            )
+        });
     // `setUp` turns off the health checks, whose name the upstream does not serve.
     let config = format!(
         r#"setSecurityPollSuffix("")
 setLocal("{listen}")
+{encrypted}
 setACL({{"{client}/32"}})
 setMaxUDPOutstanding(65535)
 setUDPMultipleMessagesVectorSize(64)

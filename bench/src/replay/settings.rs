@@ -58,7 +58,7 @@ impl Settings {
             "forward-addr" => {
                 resolver.forward = vec![ForwardZone {
                     zone: Name::root(),
-                    servers: vec![SocketAddr::new(value.parse()?, 53)],
+                    servers: vec![SocketAddr::new(value.parse()?, 53).into()],
                 }]
             }
             "trust-anchor" => {
@@ -96,7 +96,7 @@ impl Settings {
                     .context("expected a zone and an address")?;
                 resolver.forward.push(ForwardZone {
                     zone: zone.parse()?,
-                    servers: vec![SocketAddr::new(server.trim().parse()?, 53)],
+                    servers: vec![SocketAddr::new(server.trim().parse()?, 53).into()],
                 });
             }
             other => bail!("unknown setting {other:?}"),

@@ -10,3 +10,5 @@ pub mod cli;
 pub mod config;
 pub mod control;
 pub mod daemon;
+mod discover;
+mod state;

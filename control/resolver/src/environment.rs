@@ -37,13 +37,24 @@ pub trait Network {
 }
 
 /// How a query travels.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Protocol {
     /// Plain UDP.
     Udp,
     /// Plain TCP.
     Tcp,
+    /// DoT.
+    Tls(Channel),
+    /// DoH.
+    Https(Channel),
+    /// DoQ.
+    Quic(Channel),
 }
+
+/// The network's own number for an encrypted server, with all that it takes to authenticate it.
+/// An exchange fails with [`io::ErrorKind::InvalidData`] if that fails.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Channel(pub u64);
 
 impl Protocol {
     /// Its name in reports.
@@ -51,6 +62,17 @@ impl Protocol {
         match self {
             Self::Udp => "udp",
             Self::Tcp => "tcp",
+            Self::Tls(_) => "tls",
+            Self::Https(_) => "https",
+            Self::Quic(_) => "quic",
+        }
+    }
+
+    /// The channel, if it is encrypted.
+    pub fn channel(self) -> Option<Channel> {
+        match self {
+            Self::Udp | Self::Tcp => None,
+            Self::Tls(channel) | Self::Https(channel) | Self::Quic(channel) => Some(channel),
         }
     }
 }

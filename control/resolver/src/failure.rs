@@ -13,6 +13,8 @@ pub enum Failure {
     Timeout,
     /// The network reported each server unreachable.
     Unreachable,
+    /// The certificate of an encrypted server was refused.
+    Unauthenticated,
     /// The servers answered SERVFAIL, perhaps with an Extended DNS Error of their own.
     UpstreamFailed(Option<u16>),
     /// The servers would not answer.
@@ -61,6 +63,9 @@ pub enum Failure {
 }
 
 impl Failure {
+    /// Each Extended DNS Error that Shrike gives of its own, for a failure or otherwise.
+    pub const INFO_CODES: [u16; 16] = [0, 3, 6, 7, 8, 9, 10, 11, 12, 13, 18, 19, 20, 21, 22, 23];
+
     /// The name in statistics.
     pub fn name(self) -> &'static str {
         self.describe().0
@@ -109,6 +114,7 @@ impl Failure {
             Self::NotRecursive => ("not-recursive", Code::NOT_AUTHORITATIVE, "not cached, and RD is not set"),
             Self::Timeout => ("timeout", unreachable, "no upstream server replied"),
             Self::Unreachable => ("unreachable", unreachable, "the upstream servers are unreachable"),
+            Self::Unauthenticated => ("unauthenticated", Code::NETWORK_ERROR, "the upstream server's certificate was refused"),
             // RFC 8914 section 3: a forwarder that passes a code on says whose it is.
             Self::UpstreamFailed(code) => {
                 ("upstream-failed", code.map_or(unreachable, Code::from_int), "the upstream server answered SERVFAIL")

@@ -18,7 +18,7 @@ use crate::routes::Route;
 use crate::scrub::scrub;
 use crate::step::Heard;
 use crate::work::{Resolution, Task, Work, lock};
-use crate::{Environment, Failure, ForwardZone, Protocol};
+use crate::{Environment, Failure, ForwardZone, Forwarder, Protocol};
 
 #[derive(Clone)]
 pub(crate) struct Zone {
@@ -35,6 +35,8 @@ pub struct Upstream {
     pub zone: Name,
     /// The server.
     pub address: SocketAddr,
+    /// How it is asked.
+    pub protocol: Protocol,
     /// Whether it answers.
     pub state: ServerState,
     /// Its smoothed round-trip time.
@@ -64,9 +66,14 @@ impl Zone {
     /// A server that `previous` has too keeps what is known of it.
     pub(crate) fn new(settings: &ForwardZone, previous: Option<&Zone>) -> Self {
         let known = previous.map_or(&[][..], |zone| &zone.servers);
-        let server = |&address| match known.iter().find(|server| server.address == address) {
-            Some(server) => Arc::clone(server),
-            None => Arc::new(Server::new(address, Role::Forwarder)),
+        let server = |&Forwarder { address, protocol }| {
+            let same = known
+                .iter()
+                .find(|server| (server.address, server.protocol) == (address, protocol));
+            same.map_or_else(
+                || Arc::new(Server::new(address, Role::Forwarder, protocol)),
+                Arc::clone,
+            )
         };
         Self {
             name: settings.zone.clone(),
@@ -162,7 +169,7 @@ impl<E: Environment> Resolution<E> {
     /// Measures a server that is not the first choice. Its answer is not used.
     async fn measure(self, server: Arc<Server>, task: Task) {
         let (work, sent) = (self.work(&task), self.now());
-        let attempt = pin!(work.attempt(&server, &task.question, Protocol::Udp));
+        let attempt = pin!(work.attempt(&server, &task.question, server.protocol));
         let timer = pin!(self.resolver.environment.sleep_until(sent + LAST_WAIT));
         let Either::Left((reply, _)) = select(attempt, timer).await else {
             self.resolver.counters.upstream_timeouts.bump();

@@ -39,11 +39,11 @@ mod validate;
 mod work;
 pub mod zonefile;
 
-pub use environment::{Clock, Environment, Network, Protocol};
+pub use environment::{Channel, Clock, Environment, Network, Protocol};
 pub use failure::Failure;
 pub use forward::{ServerState, Upstream};
 pub use iterate::RootHints;
 pub use resolver::{Outcome, Resolver};
-pub use settings::{Dnssec, ForwardZone, Recursion, Settings};
+pub use settings::{Dnssec, ForwardZone, Forwarder, OwnRecord, Recursion, Settings};
 pub use setup::{NegativeAnchor, Scope};
 pub use stats::Stats;

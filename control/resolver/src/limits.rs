@@ -71,7 +71,7 @@ pub const NEGATIVE_ANCHORS: usize = 10_000;
 pub const NEGATIVE_ANCHOR_TIME: (Duration, Duration) =
     (Duration::from_hours(1), Duration::from_hours(7 * 24));
 
-// TCP clients. The number of connections and the idle time are settings.
+// Clients on TCP, TLS, HTTPS and QUIC. The number of connections and the idle time are settings.
 
 /// Unanswered queries on one connection. Further ones wait in the kernel.
 pub const QUERIES_PER_CONNECTION: usize = 128;
@@ -81,6 +81,18 @@ pub const UNSENT_BYTES: usize = 256 << 10;
 pub const REFUSED_CONNECTIONS: usize = 32;
 /// How long such a connection may take to send its query.
 pub const REFUSED_CONNECTION_TIME: Duration = Duration::from_secs(2);
+/// How long a handshake may take. An honest one needs three round trips at most.
+pub const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+/// QUIC handshakes from addresses that may be forged. Beyond this a client must first echo a token,
+/// which costs it a round trip and us no state.
+pub const UNPROVEN_HANDSHAKES: usize = 64;
+/// Streams on one HTTP or QUIC connection, which is the least that RFC 9113 advises.
+pub const STREAMS: u32 = 100;
+/// Requests that such a connection may reset or spoil, beyond those that it completes. A browser
+/// that leaves a page cancels no more than it had open.
+pub const WASTED_STREAMS: u32 = 200;
+/// The longest query over HTTP or QUIC. The longest name, padded, takes a tenth of this.
+pub const QUERY_SIZE: usize = 4096;
 
 // One upstream reply.
 

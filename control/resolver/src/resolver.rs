@@ -82,6 +82,11 @@ impl<E: Environment> Resolver<E> {
         }
     }
 
+    /// The settings in force.
+    pub fn settings(&self) -> Arc<Settings> {
+        Arc::clone(&self.setup.load().settings)
+    }
+
     /// The clock and network that it was given.
     pub fn environment(&self) -> &E {
         &self.environment

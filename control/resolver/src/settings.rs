@@ -2,10 +2,10 @@
 
 use std::net::SocketAddr;
 
-use shrike_cache::{Name, Seconds};
+use shrike_cache::{Name, Rtype, Seconds};
 
-use crate::RootHints;
 use crate::dnssec::TrustAnchor;
+use crate::{Protocol, RootHints};
 
 /// The resolver's part of the configuration. All of it can change while it runs.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,6 +18,8 @@ pub struct Settings {
     pub dnssec: Dnssec,
     /// Answer special-use names and private reverse zones locally.
     pub special_use: bool,
+    /// What the resolver says of itself.
+    pub own_records: Vec<OwnRecord>,
     /// Shorter TTLs are raised to this.
     pub min_ttl: Seconds,
     /// Longer TTLs are cut to this.
@@ -78,6 +80,7 @@ impl Default for Settings {
                 negative_anchors: Vec::new(),
             },
             special_use: true,
+            own_records: Vec::new(),
             min_ttl: 0,
             max_ttl: 86_400,
             serve_stale: 86_400,
@@ -92,5 +95,36 @@ pub struct ForwardZone {
     /// The top of the zone.
     pub zone: Name,
     /// Its servers.
-    pub servers: Vec<SocketAddr>,
+    pub servers: Vec<Forwarder>,
+}
+
+/// A server that recurses for us.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Forwarder {
+    /// Where it listens.
+    pub address: SocketAddr,
+    /// How queries go to it. Only UDP ever gives way to another, which is TCP.
+    pub protocol: Protocol,
+}
+
+impl From<SocketAddr> for Forwarder {
+    fn from(address: SocketAddr) -> Self {
+        Self {
+            address,
+            protocol: Protocol::Udp,
+        }
+    }
+}
+
+/// A record that describes this resolver, and that it answers with by itself.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OwnRecord {
+    /// Its owner.
+    pub owner: Name,
+    /// Its type.
+    pub rtype: Rtype,
+    /// Its data in wire form.
+    pub data: Vec<u8>,
+    /// The name's other types are resolved as usual. Otherwise it has none.
+    pub is_added: bool,
 }

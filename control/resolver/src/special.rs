@@ -1,19 +1,23 @@
 //! Names that have no meaning on the public internet, and are answered without asking anyone.
 
+use std::collections::HashMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use shrike_cache::{Kind, Name, Question, Rank, Rtype, Seconds, Security};
 use smallvec::smallvec;
 
+use crate::OwnRecord;
 use crate::finding::Finding;
 use crate::message::{Data, RRset};
 
 /// RFC 6303 section 3.
 const TTL: Seconds = 10_800;
+/// Short, since these records change with the certificate.
+const OWN_TTL: Seconds = 120;
 const LOCALHOST: &[u8] = b"\x09localhost\0";
 
 /// A zone that is answered locally.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub(crate) struct SpecialZone {
     pub(crate) name: Name,
     content: Content,
@@ -31,6 +35,26 @@ enum Content {
     Loopback,
     /// Every name exists and has no data (RFC 9462 section 6.4).
     Resolver,
+    /// This one name has these records.
+    Own(Vec<OwnRecord>),
+}
+
+/// Each name that the resolver has records of its own for.
+pub(crate) fn own_names(records: &[OwnRecord]) -> HashMap<Name, SpecialZone> {
+    let zone = |name: &Name| SpecialZone {
+        name: name.clone(),
+        content: Content::Own(
+            records
+                .iter()
+                .filter(|record| record.owner == *name)
+                .cloned()
+                .collect(),
+        ),
+    };
+    records
+        .iter()
+        .map(|record| (record.owner.clone(), zone(&record.owner)))
+        .collect()
 }
 
 pub(crate) fn zones() -> impl Iterator<Item = SpecialZone> {
@@ -102,6 +126,36 @@ impl SpecialZone {
         matches!(self.content, Content::Empty | Content::LoopbackPointer(_))
     }
 
+    /// Whether it has a say about this type.
+    pub(crate) fn takes(&self, rtype: Rtype) -> bool {
+        let Content::Own(records) = &self.content else {
+            return true;
+        };
+        records
+            .iter()
+            .any(|record| record.rtype == rtype || !record.is_added && rtype != Rtype::DS)
+    }
+
+    fn own_set(&self, rtype: Rtype) -> Option<RRset> {
+        let Content::Own(records) = &self.content else {
+            return None;
+        };
+        let rtype = if rtype == Rtype::ANY {
+            records.first()?.rtype
+        } else {
+            rtype
+        };
+        let matching = records.iter().filter(|record| record.rtype == rtype);
+        let set = RRset {
+            ttl: OWN_TTL,
+            data: matching
+                .map(|record| Data::from_slice(&record.data))
+                .collect(),
+            ..RRset::empty(self.name.clone(), rtype)
+        };
+        (!set.data.is_empty()).then_some(set)
+    }
+
     /// The answer for a name within the zone. With `exists`, it is not NXDOMAIN.
     pub(crate) fn answer(&self, question: &Question, exists: bool) -> Finding {
         let Question { name, rtype, .. } = question;
@@ -124,15 +178,16 @@ impl SpecialZone {
             || match &self.content {
                 Content::Nothing | Content::Empty => is_top,
                 Content::LoopbackPointer(at) => at.is_within(name),
-                Content::Loopback | Content::Resolver => true,
+                Content::Loopback | Content::Resolver | Content::Own(_) => true,
             };
         let set = |owner: &Name, rtype, data| RRset {
             ttl: TTL,
             data: smallvec![data],
             ..RRset::empty(owner.clone(), rtype)
         };
-        let finding = match data {
-            Some((rtype, data)) => Finding::data(set(name, rtype, data), Rank::Aaa),
+        let found = data.map(|(rtype, data)| set(name, rtype, data));
+        let finding = match found.or_else(|| self.own_set(*rtype)) {
+            Some(set) => Finding::data(set, Rank::Aaa),
             None => {
                 let kind = if exists { Kind::NoData } else { Kind::NxDomain };
                 Finding::denial(

@@ -56,6 +56,13 @@ impl Answer {
             .unwrap_or(false)
     }
 
+    /// Whether the first name is one that Shrike itself is the authority for.
+    pub fn is_authoritative(&self) -> bool {
+        self.entries.first().is_some_and(|first| {
+            first.rank() >= Rank::Aa && first.kind().is_answer() && first.source().is_own()
+        })
+    }
+
     /// The rank of the weakest step.
     pub fn rank(&self) -> Rank {
         self.weakest(Entry::rank).unwrap_or(Rank::Cc)

@@ -146,6 +146,7 @@ impl Cache {
             .first()
             .is_some_and(|first| first.is_popular(&self.table));
         rendered.at < lifetime.expires
+            && rendered.body().additionals == 0
             && self
                 .table
                 .write(key, rendered, lifetime, answer.rank(), popular, |reply| {

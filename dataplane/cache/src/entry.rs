@@ -94,6 +94,13 @@ pub enum Source {
     BuiltIn,
 }
 
+impl Source {
+    /// Whether Shrike speaks with authority for such data.
+    pub fn is_own(self) -> bool {
+        matches!(self, Self::BuiltIn)
+    }
+}
+
 /// One record of an entry, with no name compressed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record<'a> {

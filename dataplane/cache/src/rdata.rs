@@ -1,6 +1,7 @@
 //! Where record data holds domain names, and how it reads as text.
 
 use std::fmt::Write;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use domain::base::iana::Rtype;
 use domain::base::name::ParsedName;
@@ -46,6 +47,13 @@ pub fn fields(rtype: Rtype) -> &'static [Field] {
 /// Only the types of RFC 1035 may be sent with compressed names (RFC 3597 section 4).
 pub(crate) fn may_compress(rtype: Rtype) -> bool {
     (Rtype::NS..=Rtype::MX).contains(&rtype)
+}
+
+/// The address in an A or AAAA record.
+pub fn address(data: &[u8]) -> Option<IpAddr> {
+    let v4 = <[u8; 4]>::try_from(data).map(|bytes| Ipv4Addr::from(bytes).into());
+    v4.or_else(|_| <[u8; 16]>::try_from(data).map(|bytes| Ipv6Addr::from(bytes).into()))
+        .ok()
 }
 
 /// Uncompressed record data in zone-file form, in printable ASCII only.

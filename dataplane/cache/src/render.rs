@@ -26,10 +26,14 @@ pub struct Body<'a> {
     pub rcode: Rcode,
     /// May carry the AD flag.
     pub secure: bool,
+    /// Carries the AA flag.
+    pub authoritative: bool,
     /// Records in the answer section.
     pub answers: u16,
     /// Records in the authority section.
     pub authorities: u16,
+    /// Records in the additional section. Only a referral has any, and the table holds none.
+    pub additionals: u16,
     /// The records, with final TTLs. `None` from the answer table if no UDP reply can hold them.
     pub records: Option<&'a [u8]>,
 }
@@ -55,7 +59,8 @@ impl Rendered {
         stale_ttl: Seconds,
     ) -> Self {
         let mut writer = Writer::after_question(name);
-        let [answers, authorities] = [Section::Answer, Section::Authority].map(|section| {
+        let sections = [Section::Answer, Section::Authority, Section::Additional];
+        let [answers, authorities, additionals] = sections.map(|section| {
             let before = writer.ttls.len();
             for (index, entry) in answer.entries().iter().enumerate() {
                 // A chain can pass one DNAME twice.
@@ -78,6 +83,8 @@ impl Rendered {
             summary: Body {
                 rcode: answer.rcode(),
                 secure: answer.is_secure(),
+                authoritative: answer.is_authoritative(),
+                additionals,
                 answers,
                 authorities,
                 records: None,

@@ -14,6 +14,7 @@ const CLASS_IN: u16 = 1;
 
 pub(crate) const QR: u16 = 0x8000;
 pub(crate) const OPCODE: u16 = 0x7800;
+pub(crate) const AA: u16 = 0x0400;
 pub(crate) const TC: u16 = 0x0200;
 pub(crate) const RD: u16 = 0x0100;
 pub(crate) const RA: u16 = 0x0080;

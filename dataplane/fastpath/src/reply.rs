@@ -6,7 +6,7 @@ use domain::base::iana::{OptRcode, Rcode};
 use shrike_cache::table::MAX_UDP_REPLY;
 use shrike_cache::{Body, Rtype};
 
-use crate::query::{AD, CD, DO, HEADER, OPCODE, QR, Query, RA, RD, TC};
+use crate::query::{AA, AD, CD, DO, HEADER, OPCODE, QR, Query, RA, RD, TC};
 
 const OPT_LENGTH: usize = 11;
 const OPTION_EDE: u16 = 15;
@@ -55,6 +55,8 @@ impl<'a> Reply<'a> {
         let body = Body {
             rcode: Rcode::NOERROR,
             secure: false,
+            authoritative: false,
+            additionals: 0,
             answers: 0,
             authorities: 0,
             records: Some(&[]),
@@ -95,17 +97,26 @@ impl<'a> Reply<'a> {
         if self.body.secure && (query.flags & AD != 0 || query.dnssec_ok()) {
             flags |= AD;
         }
-        let (flags, answers, authorities, records) = match records {
-            Some(records) => (flags, self.body.answers, self.body.authorities, records),
+        if self.body.authoritative {
+            flags |= AA;
+        }
+        let Body {
+            answers,
+            authorities,
+            additionals,
+            ..
+        } = self.body;
+        let (flags, [answers, authorities, additionals], records) = match records {
+            Some(records) => (flags, [answers, authorities, additionals], records),
             // A client must discard a truncated reply's records (RFC 2181 section 9).
-            None => (flags | TC, 0, 0, &[][..]),
+            None => (flags | TC, [0; 3], &[][..]),
         };
         let header = [
             flags,
             (query.head > HEADER).into(),
             answers,
             authorities,
-            (opt > 0).into(),
+            additionals + u16::from(opt > 0),
         ];
         message[2..HEADER].copy_from_slice(header.map(u16::to_be_bytes).as_flattened());
         let end = query.head + records.len();

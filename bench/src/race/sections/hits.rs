@@ -64,6 +64,7 @@ fn measure(
             ..lane.round()
         };
         lane.confirm_hits(
+            false,
             || lane.generate(&load, &race.workload.asking, core),
             |run| run.right,
         )

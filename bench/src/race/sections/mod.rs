@@ -32,6 +32,10 @@ pub(super) enum Section {
     TwoCore,
     /// Cached answers, as plain dnsperf sees them
     Dnsperf,
+    /// The same over TLS
+    Dot,
+    /// The same over HTTPS
+    Doh,
     /// Forwarding with an empty cache
     Cold,
     /// Validated recursion with an empty cache
@@ -46,6 +50,10 @@ impl Section {
             Self::OneCore | Self::TwoCore => true,
             Self::Dnsperf | Self::Cold => contestant != Contestant::Reflector,
             Self::Recursion => contestant.tier().is_some() || contestant == Contestant::Unbound,
+            Self::Dot | Self::Doh => matches!(
+                contestant,
+                Contestant::ShrikeKernel | Contestant::Unbound | Contestant::Dnsdist
+            ),
             Self::Memory => contestant.tier().is_some(),
         }
     }
@@ -65,6 +73,8 @@ impl fmt::Display for Section {
 pub(super) struct Runner<'a> {
     race: &'a Race,
     warm: Vec<(Lane<'a>, Track)>,
+    /// Whether those serve DoT and DoH.
+    is_encrypted: bool,
 }
 
 impl<'a> Runner<'a> {
@@ -72,6 +82,7 @@ impl<'a> Runner<'a> {
         Self {
             race,
             warm: Vec::new(),
+            is_encrypted: false,
         }
     }
 
@@ -83,16 +94,20 @@ impl<'a> Runner<'a> {
             // There is no net cost without it.
             entrants.insert(0, Contestant::Reflector);
         }
-        if matches!(
+        let is_encrypted = matches!(section, Section::Dot | Section::Doh);
+        let is_cold = matches!(
             section,
             Section::Cold | Section::Recursion | Section::Memory
-        ) {
+        );
+        if std::mem::replace(&mut self.is_encrypted, is_encrypted) != is_encrypted || is_cold {
             self.warm.clear();
         }
         match section {
             Section::OneCore => hits::one_core(race, &self.warm_lanes(&entrants)?),
             Section::TwoCore => hits::two_core(race, &self.warm_lanes(&entrants)?),
-            Section::Dnsperf => plain::run(race, &self.warm_lanes(&entrants)?),
+            Section::Dnsperf | Section::Dot | Section::Doh => {
+                plain::run(section, race, &self.warm_lanes(&entrants)?)
+            }
             Section::Cold => cold::forwarding(race, &entrants),
             Section::Recursion => cold::recursion(race, &entrants),
             Section::Memory => memory::run(race, &entrants),
@@ -108,7 +123,11 @@ impl<'a> Runner<'a> {
                 .all(|(lane, _)| lane.contestant != contestant)
             {
                 eprintln!("warming up {contestant}");
-                let track = Track::new(self.race)?;
+                let track = if self.is_encrypted {
+                    Track::encrypted(self.race)?
+                } else {
+                    Track::new(self.race)?
+                };
                 let lane = track.start(self.race, contestant)?;
                 lane.pass(&self.race.workload.filling)?;
                 self.warm.push((lane, track));

@@ -8,33 +8,64 @@ use super::{LOST, RATE, Section, WRONG, interleave};
 use crate::lab::{DnsperfReport, Scratch};
 use crate::race::Race;
 use crate::race::lane::Lane;
-use crate::race::report::{Cell, Column, Row, Table};
+use crate::race::report::{Cell, Column, Row, Table, Target};
 use crate::race::stats::Spread;
 
 const LATENCY: Column = Column::new("mean-latency-us", "Mean latency, µs", 0);
 
-pub(super) fn run(race: &Race, lanes: &[&Lane<'_>]) -> Result<Table> {
-    let files = Scratch::new()?;
+const TIMES: Column = Column::new("times-fastest-peer", "Times the faster peer's", 2);
+
+/// The least that Shrike's encrypted rate should be, as a multiple of the faster peer's.
+const ENCRYPTED_TARGET: f64 = 1.2;
+
+pub(super) fn run(section: Section, race: &Race, lanes: &[&Lane<'_>]) -> Result<Table> {
+    let (mode, title) = match section {
+        Section::Dot => ("dot", "Cached answers over DoT"),
+        Section::Doh => ("doh", "Cached answers over DoH"),
+        _ => ("udp", "Cached answers by dnsperf"),
+    };
+    let (files, is_encrypted) = (Scratch::new()?, section != Section::Dnsperf);
     let queries = files.write("queries", &race.workload.asking_text)?;
-    let samples = interleave(Section::Dnsperf, race.rounds, lanes, |lane| {
-        lane.confirm_hits(|| dnsperf(race, lane, &queries), |run| run.noerror)
+    let samples = interleave(section, race.rounds, lanes, |lane| {
+        lane.confirm_hits(
+            is_encrypted,
+            || dnsperf(race, lane, mode, &queries),
+            |run| run.noerror,
+        )
     })?;
+    let rate = |rounds: &[DnsperfReport]| Spread::of(rounds.iter().map(noerror_rate)).median;
+    let peers = lanes
+        .iter()
+        .zip(&samples)
+        .filter(|(lane, _)| lane.contestant.is_peer());
+    let fastest = peers.map(|(_, rounds)| rate(rounds)).reduce(f64::max);
+    let rows = lanes.iter().zip(&samples).map(|(lane, rounds)| {
+        let (row, ratio) = (
+            row(lane, rounds),
+            fastest.map(|fastest| rate(rounds) / fastest),
+        );
+        let target = lane.contestant.tier().map(|_| Target {
+            goal: format!("{ENCRYPTED_TARGET}× the faster peer's"),
+            met: ratio.map(|ratio| ratio >= ENCRYPTED_TARGET),
+        });
+        match is_encrypted {
+            true => row.cell(TIMES, Cell::Number(ratio)).target(target),
+            false => row,
+        }
+    });
     Ok(Table {
-        section: Section::Dnsperf,
-        title: "Cached answers by dnsperf",
-        method: "dnsperf has one core and the server another, with dnsperf's default of 100 \
-                 queries in flight. dnsperf itself limits the faster servers' rates. \
+        section,
+        title,
+        method:
+            "dnsperf has one core and the server another, with dnsperf's defaults of one client \
+                 and 100 queries in flight. dnsperf itself limits the faster servers' rates. \
                  It checks only the response code."
-            .to_owned(),
-        rows: lanes
-            .iter()
-            .zip(&samples)
-            .map(|(lane, rounds)| row(lane, rounds))
-            .collect(),
+                .to_owned(),
+        rows: rows.collect(),
     })
 }
 
-fn dnsperf(race: &Race, lane: &Lane<'_>, queries: &Path) -> Result<DnsperfReport> {
+fn dnsperf(race: &Race, lane: &Lane<'_>, mode: &str, queries: &Path) -> Result<DnsperfReport> {
     let (server, seconds) = (lane.lab.server.ipv4, race.round_time.as_secs_f64());
     let command = lane
         .lab
@@ -43,7 +74,7 @@ fn dnsperf(race: &Race, lane: &Lane<'_>, queries: &Path) -> Result<DnsperfReport
         .command("dnsperf")
         .cpus(&[race.cores.other]);
     // With the default time-out, one lost query would hold the round up for five seconds.
-    let flags = format!("-s {server} -l {seconds} -t 1 -d");
+    let flags = format!("-m {mode} -s {server} -l {seconds} -t 1 -d");
     let output = command.words(&flags).arg(queries).run()?;
     let report: DnsperfReport = output.parse()?;
     ensure!(

@@ -65,6 +65,8 @@ pub(super) enum Command {
     /// Stop validating a broken zone for a time
     #[command(subcommand)]
     Nta(NtaCommand),
+    /// Find encrypted resolvers by DNS-SD, and verify them
+    Discover(super::discover::Args),
 }
 
 #[derive(Debug, Args)]
@@ -77,7 +79,7 @@ pub(super) struct Settings {
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
     listen: Vec<String>,
 
-    /// Forward zone "." to ADDR or ADDR:PORT; may repeat
+    /// Forward zone "." to an address, or a tls://, https:// or quic:// URL; may repeat
     #[arg(long, value_name = "SERVER", value_delimiter = ',')]
     forward: Vec<String>,
 

@@ -1,6 +1,7 @@
 //! The command line: parses it, runs the command and picks the exit code.
 
 mod args;
+mod discover;
 mod output;
 mod table;
 #[cfg(test)]
@@ -76,6 +77,7 @@ fn execute(cli: Cli, writer: &mut dyn Write) -> Result<()> {
                 None => Ok(()),
             }
         }
+        Command::Discover(args) => discover::run(&args, &mut out),
         Command::Nta(command) => nta(command, socket, &mut out),
     }
 }
@@ -150,6 +152,14 @@ fn ask<T: serde::de::DeserializeOwned>(socket: Option<&Path>, request: &Request)
         }
         result => Ok(result?),
     }
+}
+
+/// For the few commands that use the network themselves.
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(work)
 }
 
 fn exit_code(error: &anyhow::Error) -> u8 {

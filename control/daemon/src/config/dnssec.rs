@@ -5,7 +5,7 @@ use std::time::UNIX_EPOCH;
 use shrike_cache::Name;
 use shrike_resolver::dnssec::TrustAnchor;
 
-use super::document::{Section, Value, distinct};
+use super::document::{Section, Value};
 use super::keys::Keys;
 use super::{Error, values};
 
@@ -28,11 +28,10 @@ pub struct Dnssec {
 
 impl Dnssec {
     pub(super) fn load(section: &Section<'_>) -> Result<Self, Error> {
-        let negative = section.list("negative-anchors").unwrap_or_default();
         Ok(Self {
             validate: section.get_or("validate", true, Value::boolean)?,
             anchors: section.get_or("trust-anchors", TrustAnchor::root(), anchors)?,
-            negative_anchors: distinct(&negative, |item| item.parse(values::zone))?,
+            negative_anchors: section.each("negative-anchors", values::zone)?,
         })
     }
 

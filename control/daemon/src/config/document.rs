@@ -167,6 +167,26 @@ impl<'a> Section<'a> {
         self.get(key).as_ref().map_or(Ok(default), read)
     }
 
+    /// The value of `key` as `read` takes it, if it is given.
+    pub(super) fn optional<T>(
+        &self,
+        key: &'static str,
+        read: impl FnOnce(&Value<'a>) -> Result<T, Error>,
+    ) -> Result<Option<T>, Error> {
+        self.get(key).as_ref().map(read).transpose()
+    }
+
+    /// The texts of the list `key` as `parse` takes them. None may repeat.
+    pub(super) fn each<T: Clone + Display + Eq + Hash>(
+        &self,
+        key: &'static str,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Vec<T>, Error> {
+        distinct(&self.list(key).unwrap_or_default(), |item| {
+            item.parse(&parse)
+        })
+    }
+
     /// The items of the list `key`, if it is given.
     pub(super) fn list(&self, key: &'static str) -> Option<Vec<Value<'a>>> {
         self.get(key).map(|value| value.items())
@@ -283,6 +303,11 @@ impl<'a> Value<'a> {
         text_file::read(&path, MAX_FILE_SIZE)
             .and_then(|text| read(&text).map_err(|error| Error::in_records(&path, &error)))
             .map_err(|error| self.error(error))
+    }
+
+    /// The same for a file whose mistakes have no line.
+    pub(super) fn pem<T>(&self, read: impl FnOnce(&str) -> Result<T, String>) -> Result<T, Error> {
+        self.file(|text| read(text).map_err(zonefile::Error::whole))
     }
 
     pub(super) fn boolean(&self) -> Result<bool, Error> {

@@ -120,7 +120,7 @@ impl FastPath {
 }
 
 /// The kernel's own rule. Whether the interface exists is found out when attaching.
-fn interface_name(text: &str) -> Result<String, String> {
+pub(super) fn interface_name(text: &str) -> Result<String, String> {
     let forbidden = |c: char| matches!(c, '/' | ':') || c.is_whitespace() || c.is_control();
     if !(1..=MAX_INTERFACE_NAME).contains(&text.len()) || text.contains(forbidden) {
         return Err(format!(

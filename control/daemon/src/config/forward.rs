@@ -4,15 +4,25 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use shrike_cache::Name;
+use shrike_transport::tls::{Roots, Trust, certificates};
 
 use super::document::{Section, Value, distinct};
 use super::keys::Keys;
-use super::{Error, Source, values};
+use super::{Error, Source, Upstream, fast_path, reaches, values};
 
 pub(super) const KEYS: Keys = Keys {
     section: "forward",
     repeats: true,
-    names: &["zone", "servers"],
+    names: &[
+        "zone",
+        "servers",
+        "ca-file",
+        "pins",
+        "bootstrap",
+        "discover",
+        "discover-names",
+        "discover-interfaces",
+    ],
 };
 
 /// One `[[forward]]` section.
@@ -20,16 +30,33 @@ pub(super) const KEYS: Keys = Keys {
 pub struct Forward {
     /// Names at and below this go to `servers`, unless a longer zone takes them.
     pub zone: Name,
-    /// At least one, without repeats.
-    pub servers: Vec<SocketAddr>,
+    /// Without repeats. There is at least one, unless they are discovered.
+    pub servers: Vec<Upstream>,
+    /// What the certificates of the encrypted ones must meet.
+    pub trust: Trust,
+    /// Who is asked for the addresses of those that are given by name.
+    pub bootstrap: Vec<SocketAddr>,
+    /// Which resolvers on the link are used besides.
+    pub discovery: Option<Discovery>,
+}
+
+/// Where resolvers are looked for, and what makes one verified.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Discovery {
+    /// The operator's pins and private CAs, of which any one is enough.
+    pub trust: Trust,
+    /// The names for which a public CA is enough.
+    pub names: Vec<Name>,
+    /// With none, all are used.
+    pub interfaces: Vec<String>,
 }
 
 pub(super) fn load(
     sections: &[Section<'_>],
     source: &Source,
-    listen: &[SocketAddr],
+    own: &[SocketAddr],
 ) -> Result<Vec<Forward>, Error> {
-    let flag = Value::of_flag("--forward", &source.forward);
+    let mut flag = Value::of_flag("--forward", &source.forward);
     let mut zones = HashSet::new();
     let mut forwards = Vec::new();
     for section in sections {
@@ -44,58 +71,141 @@ pub(super) fn load(
                 format!("zone \"{zone}\" is forwarded twice; put its servers in one list");
             return Err(section.error("zone", message));
         }
-        if flag.is_some() && zone.is_root() {
-            continue;
-        }
-        let items = section.list("servers").unwrap_or_default();
-        if items.is_empty() {
+        let replacement = flag.take_if(|_| zone.is_root());
+        let items = replacement
+            .or_else(|| section.list("servers"))
+            .unwrap_or_default();
+        if items.is_empty() && !section.get_or("discover", false, Value::boolean)? {
             let message =
                 format!("zone \"{zone}\" has no server; write servers = [\"192.0.2.53\"]");
             return Err(section.error("servers", message));
         }
-        let servers = servers(&items, listen)?;
-        forwards.push(Forward { zone, servers });
+        forwards.push(Forward::new(zone, servers(&items, own)?).secure(section, own)?);
     }
     if let Some(items) = flag {
-        let (zone, servers) = (Name::root(), servers(&items, listen)?);
-        forwards.push(Forward { zone, servers });
+        let forward = Forward::new(Name::root(), servers(&items, own)?).or_system_roots();
+        forwards.push(forward.map_err(|message| items[0].error(message))?);
     }
     Ok(forwards)
 }
 
-fn servers(items: &[Value<'_>], listen: &[SocketAddr]) -> Result<Vec<SocketAddr>, Error> {
-    distinct(items, |item| {
-        let server = item.parse(values::socket_address)?;
-        if server.ip().is_unspecified() {
-            let message = format!("{server} is a wildcard; write the server's own address");
-            return Err(item.error(message));
+impl Forward {
+    fn new(zone: Name, servers: Vec<Upstream>) -> Self {
+        Self {
+            zone,
+            servers,
+            trust: Trust::default(),
+            bootstrap: Vec::new(),
+            discovery: None,
         }
-        match listen.iter().find(|&&ours| reaches(server, ours)) {
+    }
+
+    /// Reads how its encrypted servers are found and authenticated.
+    fn secure(mut self, section: &Section<'_>, own: &[SocketAddr]) -> Result<Self, Error> {
+        self.trust = Trust {
+            roots: section.optional("ca-file", |value| value.pem(certificates).map(Roots::new))?,
+            pins: section.each("pins", str::parse)?,
+        };
+        self.bootstrap = section.each("bootstrap", values::socket_address)?;
+        let discovery = Discovery {
+            trust: self.trust.clone(),
+            names: section.each("discover-names", values::host_name)?,
+            interfaces: section.each("discover-interfaces", fast_path::interface_name)?,
+        };
+        self.discovery = section
+            .get_or("discover", false, Value::boolean)?
+            .then_some(discovery);
+        let is_encrypted = self.has_encrypted() || self.discovery.is_some();
+        let has_name = self.servers.iter().any(|server| server.address().is_none());
+        for (key, applies, to) in [
+            (
+                "ca-file",
+                is_encrypted,
+                "tls://, https:// and quic:// servers",
+            ),
+            ("pins", is_encrypted, "tls://, https:// and quic:// servers"),
+            ("bootstrap", has_name, "servers that are given by name"),
+            (
+                "discover-names",
+                self.discovery.is_some(),
+                "discover = true",
+            ),
+            (
+                "discover-interfaces",
+                self.discovery.is_some(),
+                "discover = true",
+            ),
+        ] {
+            if !applies && section.list(key).is_some_and(|items| !items.is_empty()) {
+                return Err(section.error(key, format!("this is only for {to}; remove it")));
+            }
+        }
+        if let Some(message) = self
+            .bootstrap
+            .iter()
+            .find_map(|&server| objection(server, own))
+        {
+            return Err(section.error("bootstrap", message));
+        }
+        if self
+            .discovery
+            .as_ref()
+            .is_some_and(|it| it.trust == Trust::default() && it.names.is_empty())
+        {
+            let message = "nothing could be verified; add pins, a ca-file or discover-names";
+            return Err(section.error("discover", message));
+        }
+        self.or_system_roots()
+            .map_err(|message| section.error("servers", message))
+    }
+
+    fn or_system_roots(mut self) -> Result<Self, &'static str> {
+        if self.has_encrypted() && self.trust == Trust::default() {
+            let missing = "this system has no CA certificates; install ca-certificates, or set ca-file or pins";
+            self.trust.roots = Some(Roots::system().ok_or(missing)?);
+        }
+        Ok(self)
+    }
+
+    fn has_encrypted(&self) -> bool {
+        self.servers
+            .iter()
+            .any(|server| matches!(server, Upstream::Encrypted { .. }))
+    }
+
+    pub(super) fn warning(&self) -> Option<String> {
+        let plain = self
+            .servers
+            .iter()
+            .find(|server| matches!(server, Upstream::Plain(_)))?;
+        (self.has_encrypted() || self.discovery.is_some()).then(|| {
+            format!(
+                "zone \"{}\" has encrypted servers, but some queries go to {plain} in clear text",
+                self.zone
+            )
+        })
+    }
+}
+
+fn servers(items: &[Value<'_>], own: &[SocketAddr]) -> Result<Vec<Upstream>, Error> {
+    distinct(items, |item| {
+        let server = item.parse(Upstream::parse)?;
+        match server.address().and_then(|address| objection(address, own)) {
+            Some(message) => Err(item.error(message)),
             None => Ok(server),
-            Some(ours) => Err(item.error(format!(
-                "Shrike itself listens on {ours}, so queries to {server} would loop; \
-                 name another server, or listen elsewhere"
-            ))),
         }
     })
 }
 
-/// Whether a query sent to `server` arrives at our own socket on `listen`.
-fn reaches(server: SocketAddr, listen: SocketAddr) -> bool {
-    let same_service = server.port() == listen.port() && server.is_ipv4() == listen.is_ipv4();
-    server == listen || same_service && listen.ip().is_unspecified() && is_this_host(server)
-}
-
-fn is_this_host(server: SocketAddr) -> bool {
-    let interfaces = nix::ifaddrs::getifaddrs().into_iter().flatten();
-    let mut addresses = interfaces.filter_map(|interface| interface.address);
-    server.ip().is_loopback()
-        || addresses.any(|own| match server {
-            SocketAddr::V4(server) => own
-                .as_sockaddr_in()
-                .is_some_and(|own| own.ip() == *server.ip()),
-            SocketAddr::V6(server) => own
-                .as_sockaddr_in6()
-                .is_some_and(|own| own.ip() == *server.ip() && own.scope_id() == server.scope_id()),
-        })
+fn objection(server: SocketAddr, own: &[SocketAddr]) -> Option<String> {
+    if server.ip().is_unspecified() {
+        return Some(format!(
+            "{server} is a wildcard; write the server's own address"
+        ));
+    }
+    let ours = own.iter().find(|&&ours| reaches(server, ours))?;
+    Some(format!(
+        "Shrike itself listens on {ours}, so queries to {server} would loop; \
+         name another server, or listen elsewhere"
+    ))
 }

@@ -2,15 +2,17 @@
 
 use std::fmt;
 
-use super::{cache, dnssec, fast_path, forward, recursion, server};
+use super::{cache, dnssec, encrypted, fast_path, forward, mdns, recursion, server};
 
-pub(super) const SECTIONS: [&Keys; 6] = [
+pub(super) const SECTIONS: [&Keys; 8] = [
     &server::KEYS,
     &fast_path::KEYS,
     &cache::KEYS,
     &forward::KEYS,
     &recursion::KEYS,
     &dnssec::KEYS,
+    &encrypted::KEYS,
+    &mdns::KEYS,
 ];
 
 /// A key of another section is suggested only when it is at least this alike, out of 1.

@@ -6,15 +6,18 @@
 mod cache;
 mod dnssec;
 mod document;
+mod encrypted;
 mod error;
 mod fast_path;
 mod forward;
 mod keys;
+mod mdns;
 mod recursion;
 mod server;
 #[cfg(test)]
 mod tests;
-mod text_file;
+pub(crate) mod text_file;
+mod upstream;
 pub(crate) mod values;
 
 use std::path::PathBuf;
@@ -24,10 +27,14 @@ use shrike_resolver::Recursion;
 pub use cache::Cache;
 pub use dnssec::Dnssec;
 use document::Document;
+pub use encrypted::Encrypted;
 pub use error::Error;
 pub use fast_path::{Attach, FastPath, Mode};
-pub use forward::Forward;
+pub use forward::{Discovery, Forward};
+pub use mdns::Mdns;
 pub use server::{MAX_ALLOW, Server};
+pub use upstream::{Place, Upstream};
+pub(crate) use upstream::{reaches, url};
 
 /// Where a configuration comes from. A flag that is given replaces the file's value.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -57,10 +64,19 @@ impl Source {
         };
         let root = document.parse()?;
         let server = Server::load(&root.section(&server::KEYS)?, self)?;
+        let encrypted = Encrypted::load(&root.section(&encrypted::KEYS)?, &server.listen)?;
+        let own: Vec<_> = server
+            .listen
+            .iter()
+            .copied()
+            .chain(encrypted.addresses())
+            .collect();
         Ok(Config {
+            mdns: Mdns::load(&root.section(&mdns::KEYS)?, &encrypted)?,
+            encrypted,
             fast_path: FastPath::load(&root.section(&fast_path::KEYS)?, self)?,
             cache: Cache::load(&root.section(&cache::KEYS)?)?,
-            forward: forward::load(&root.sections(&forward::KEYS)?, self, &server.listen)?,
+            forward: forward::load(&root.sections(&forward::KEYS)?, self, &own)?,
             recursion: recursion::load(&root.section(&recursion::KEYS)?)?,
             dnssec: Dnssec::load(&root.section(&dnssec::KEYS)?)?,
             server,
@@ -83,6 +99,10 @@ pub struct Config {
     pub recursion: Recursion,
     /// `[dnssec]`
     pub dnssec: Dnssec,
+    /// `[encrypted]`
+    pub encrypted: Encrypted,
+    /// `[mdns]`
+    pub mdns: Mdns,
 }
 
 impl Config {
@@ -91,6 +111,8 @@ impl Config {
         let mut warnings = self.server.warnings();
         warnings.extend(self.fast_path.warning(&self.server.listen));
         warnings.extend(self.dnssec.warning());
+        warnings.extend(self.forward.iter().filter_map(Forward::warning));
+        warnings.extend(self.encrypted.warning());
         warnings
     }
 
@@ -106,6 +128,7 @@ impl Config {
                 "server.control-socket",
                 server.control_socket != new.server.control_socket,
             ),
+            ("server.state-dir", server.state_dir != new.server.state_dir),
             ("server.free-bind", server.free_bind != new.server.free_bind),
             (
                 "fast-path.interfaces",
@@ -119,6 +142,18 @@ impl Config {
                 fast_path.busy_poll != new.fast_path.busy_poll,
             ),
             ("cache.size", self.cache.size != new.cache.size),
+            (
+                "encrypted.dot",
+                !same_set(&self.encrypted.dot, &new.encrypted.dot),
+            ),
+            (
+                "encrypted.doh",
+                !same_set(&self.encrypted.doh, &new.encrypted.doh),
+            ),
+            (
+                "encrypted.doq",
+                !same_set(&self.encrypted.doq, &new.encrypted.doq),
+            ),
         ]
         .into_iter()
         .filter_map(|(key, changed)| changed.then_some(key))

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use super::document::{Section, Value, distinct};
 use super::keys::Keys;
 use super::{Error, Source, values};
-use crate::control;
+use crate::{control, state};
 
 pub(super) const KEYS: Keys = Keys {
     section: "server",
@@ -19,6 +19,7 @@ pub(super) const KEYS: Keys = Keys {
         "listen",
         "allow",
         "control-socket",
+        "state-dir",
         "free-bind",
         "tcp-idle-timeout",
         "tcp-connections",
@@ -61,6 +62,8 @@ pub struct Server {
     pub control_socket: PathBuf,
     /// Nobody asked for `control_socket`.
     pub control_socket_defaulted: bool,
+    /// Where the daemon keeps what outlasts it.
+    pub state_dir: PathBuf,
     /// Listen on addresses that the host does not have yet.
     pub free_bind: bool,
     /// How long a TCP client may stay idle.
@@ -87,6 +90,7 @@ impl Server {
             allow: section.get_or("allow", private_networks(), allow)?,
             control_socket_defaulted: control_socket.is_none(),
             control_socket: control_socket.unwrap_or_else(control::default_path),
+            state_dir: section.get_or("state-dir", state::default_directory(), Value::path)?,
             free_bind: section.get_or("free-bind", false, Value::boolean)?,
             tcp_idle_timeout: section.get_or(
                 "tcp-idle-timeout",

@@ -12,6 +12,7 @@ const EVERY_KEY: &str = r#"
 listen = ["192.0.2.2", "[2001:db8::2]:5353"]
 allow = ["192.0.2.9/24", "192.0.2.0/24", "2001:db8::7"]
 control-socket = "/run/other.sock"
+state-dir = "/srv/state"
 free-bind = true
 tcp-idle-timeout = "1500MS"
 tcp-connections = 2_000
@@ -37,6 +38,11 @@ servers = ["192.0.2.53"]
 [[forward]]
 zone = "Corp.Example"
 servers = ["2001:db8::53", "192.0.2.54:5353"]
+
+[encrypted]
+dot = "192.0.2.2"
+doh = "192.0.2.2"
+doq = "192.0.2.2"
 "#;
 
 /// A file, the line of its mistake, and a part of the message.
@@ -124,6 +130,39 @@ const MISTAKES: &[(&str, u32, &str)] = &[
         "no trust anchor",
     ),
     ("[dnssec]\nnegative-anchors = ['a', 'A.']", 2, "given twice"),
+    ("[[forward]]\nservers = 'ftp://::2'", 2, "write tls://"),
+    (
+        "[[forward]]\nservers = '::2'\npins = 'ab'",
+        3,
+        "64 hex digits",
+    ),
+    (
+        "[[forward]]\nservers = '::2'\nbootstrap = '::3'",
+        3,
+        "only for servers that are given by name",
+    ),
+    (
+        "[[forward]]\nservers = 'tls://::2'\nca-file = '/dev/null'",
+        3,
+        "no certificate",
+    ),
+    (
+        "[[forward]]\ndiscover = true",
+        2,
+        "nothing could be verified",
+    ),
+    (
+        "encrypted.dot = '::2'\n[[forward]]\nservers = 'tls://::2'",
+        3,
+        "would loop",
+    ),
+    (
+        "[encrypted]\ndoh = '0.0.0.0:853'\ndoq = '192.0.2.1'",
+        3,
+        "another listener has",
+    ),
+    ("[encrypted]\nkey = 'key.pem'", 2, "no certificate for it"),
+    ("[mdns]\nadvertise = true", 2, "nothing to advertise"),
     ("[[forward]]\nzone = 'a..b'", 2, "not a domain name"),
     ("[[forward]]\nzone = '*.lan'", 2, "write \"lan\""),
     ("[[forward]]\nservers = '0.0.0.0'", 2, "wildcard"),
@@ -191,6 +230,7 @@ fn without_a_file_only_loopback_listens_and_only_private_ranges_are_served() {
 fn every_key_reaches_its_field() {
     let config = load(EVERY_KEY).unwrap();
     let server = Server {
+        state_dir: "/srv/state".into(),
         listen: ["192.0.2.2:53", "[2001:db8::2]:5353"]
             .map(|a| a.parse().unwrap())
             .into(),

@@ -11,7 +11,7 @@ use super::Error;
 
 /// Reads at most `max_bytes` of UTF-8 or UTF-16. The text has no byte-order mark, and `\n` ends
 /// its lines.
-pub(super) fn read(path: &Path, max_bytes: u64) -> Result<String, Error> {
+pub(crate) fn read(path: &Path, max_bytes: u64) -> Result<String, Error> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(max_bytes + 1).read_to_end(&mut bytes))

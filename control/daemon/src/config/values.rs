@@ -6,15 +6,21 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use ipnet::{IpNet, Ipv4Net};
 use shrike_cache::Name;
+use shrike_transport::tls::ServerName;
 
 const DNS_PORT: u16 = 53;
 
 /// A unicast or wildcard address, with port 53 unless it names another.
-pub(super) fn socket_address(text: &str) -> Result<SocketAddr, String> {
-    let mut address = parse_socket_address(text)?;
+pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, String> {
+    address_at(text, DNS_PORT)
+}
+
+/// The same with another default port.
+pub(super) fn address_at(text: &str, port: u16) -> Result<SocketAddr, String> {
+    let mut address = parse_socket_address(text, port)?;
     // Sockets are IPv6-only, so ::ffff:192.0.2.1 can only mean the IPv4 address.
     address.set_ip(address.ip().to_canonical());
-    let example = SocketAddr::new(address.ip(), DNS_PORT);
+    let example = SocketAddr::new(address.ip(), port);
     match address {
         _ if address.port() == 0 => Err(format!(
             "{text:?} has port 0; write a port, as in \"{example}\""
@@ -36,7 +42,7 @@ pub(super) fn socket_address(text: &str) -> Result<SocketAddr, String> {
     }
 }
 
-fn parse_socket_address(text: &str) -> Result<SocketAddr, String> {
+fn parse_socket_address(text: &str, default_port: u16) -> Result<SocketAddr, String> {
     let invalid = || {
         format!(
             "{text:?} is not an IP address with an optional port up to 65535; \
@@ -47,8 +53,8 @@ fn parse_socket_address(text: &str) -> Result<SocketAddr, String> {
         return Ok(address);
     }
     let (host, port) = match text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
-        None => (text, DNS_PORT),
-        Some((host, "")) => (host, DNS_PORT),
+        None => (text, default_port),
+        Some((host, "")) => (host, default_port),
         Some((host, rest)) => {
             let port = rest.strip_prefix(':').and_then(|port| port.parse().ok());
             (host, port.ok_or_else(invalid)?)
@@ -102,6 +108,21 @@ pub(super) fn zone(text: &str) -> Result<Name, String> {
         return Err(format!("{text:?} is not one name; {remedy}"));
     }
     text.parse().map_err(|error| format!("{error}; {remedy}"))
+}
+
+/// A name that a certificate can be for.
+pub(crate) fn host_name(text: &str) -> Result<Name, String> {
+    match ServerName::try_from(text) {
+        Ok(ServerName::DnsName(_)) => zone(text),
+        _ => Err(format!(
+            "{text:?} is not a host name; write one like \"dns.example\""
+        )),
+    }
+}
+
+/// A name as TLS has it, without the final dot.
+pub(crate) fn without_dot(name: &Name) -> String {
+    name.to_string().trim_end_matches('.').to_owned()
 }
 
 /// A duration with a unit, from `min` to `max`.

@@ -63,6 +63,7 @@ impl Fake {
             tcp_connections: 0,
             forward_zones: 1,
             validating: true,
+            encrypted: None,
             cache: CacheStats::default(),
         }
     }
@@ -86,6 +87,8 @@ impl Fake {
             replies: 2,
             timeouts: 1,
             errors: 0,
+            handshakes: None,
+            failure: None,
         }]
     }
 }

@@ -137,7 +137,7 @@ impl Answers {
     }
 }
 
-/// The same for clients on TCP.
+/// The same for clients on streams, encrypted or not.
 pub(super) struct Streams(pub(super) Arc<Answers>);
 
 impl stream::Handler for Streams {

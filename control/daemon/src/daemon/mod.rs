@@ -2,26 +2,25 @@
 
 mod answers;
 mod commands;
+mod forwarders;
+mod identity;
 mod listen;
+mod presence;
+mod running;
 mod settings;
 mod system;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use shrike_cache::Cache;
-use shrike_fastpath::{Acl, FastPath};
-use shrike_resolver::{Resolver, limits};
-use shrike_transport::tcp;
+use shrike_resolver::limits;
 use tokio::runtime::{self, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::{self, Config, Source};
 use crate::control::{self, BindError};
-use answers::{Answers, Streams};
-use commands::Commands;
-use system::System;
+use running::Running;
 
 /// Serves until SIGTERM or SIGINT. SIGHUP reloads `source`.
 ///
@@ -46,22 +45,8 @@ async fn serve(source: Source, config: Config) -> Result<()> {
 
     // TCP comes first because it finds another daemon on the port. UDP would share it silently.
     let listeners = listen::reserve(&config.server)?;
-    let addresses: Vec<_> = listeners.iter().map(tcp::Bound::local_addr).collect();
     let control = control_socket(&config.server)?;
-    let answers = start_answering(&config, &addresses)?;
-    Arc::clone(&answers).serve_jobs()?;
-
-    let tcp = tcp::Server::new(
-        Arc::new(Streams(Arc::clone(&answers))),
-        settings::tcp(&config),
-    );
-    for (listener, address) in listeners.into_iter().zip(&addresses) {
-        tcp.listen(listener)
-            .with_context(|| format!("cannot listen on {address} (TCP)"))?;
-        tracing::info!("listening on {address}");
-    }
-    let commands = Arc::new(Commands::new(source, config, addresses, answers, tcp));
-    tokio::spawn(Arc::clone(&commands).expire_negative_anchors());
+    let running = Running::start(source, config, listeners).await?;
 
     let signals = async {
         loop {
@@ -69,9 +54,9 @@ async fn serve(source: Source, config: Config) -> Result<()> {
                 _ = terminate.recv() => break,
                 _ = interrupt.recv() => break,
                 _ = hang_up.recv() => {
-                    let commands = Arc::clone(&commands);
+                    let running = Arc::clone(&running);
                     // `reload` logs its outcome.
-                    tokio::task::spawn_blocking(move || commands.reload());
+                    tokio::task::spawn_blocking(move || running.reload());
                 }
             }
         }
@@ -79,38 +64,13 @@ async fn serve(source: Source, config: Config) -> Result<()> {
     match control {
         Some(control) => tokio::select! {
             () = signals => {}
-            result = control.serve(Arc::clone(&commands) as _) => result?,
+            result = control.serve(Arc::clone(&running) as _) => result?,
         },
         None => signals.await,
     }
     tracing::info!("stopping");
+    running.stop();
     Ok(())
-}
-
-fn start_answering(config: &Config, listen: &[std::net::SocketAddr]) -> Result<Arc<Answers>> {
-    use shrike_fastpath::Error;
-    let acl = Acl::new(&config.server.allow);
-    let fast_path =
-        FastPath::start(settings::fast_path(config, listen), acl).map_err(|error| match error {
-            Error::NoInterface(_) | Error::Core { .. } => {
-                config::Error::new(error.to_string()).into()
-            }
-            _ => anyhow::Error::new(error),
-        })?;
-    let cache = Arc::new(Cache::with_table(
-        config.cache.size as usize,
-        Arc::clone(fast_path.table()),
-    ));
-    let resolver = Resolver::new(
-        System::new(),
-        Arc::clone(&cache),
-        settings::resolver(config),
-    );
-    Ok(Arc::new(Answers {
-        fast_path,
-        cache,
-        resolver,
-    }))
 }
 
 /// A second daemon on one host can run without a path of its own, but takes no commands.
@@ -154,4 +114,9 @@ fn raise_descriptor_limit(config: &Config) {
             "only {limit} files may be open, so misses can fail under load; raise the limit to {wanted} or more"
         );
     }
+}
+
+/// A panic ends the daemon, so no one sees what a poisoned lock guards.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use shrike_cache::{Cache, Seconds};
 use shrike_fastpath::{Hook, Mode};
-use shrike_resolver::{Dnssec, ForwardZone, limits};
+use shrike_resolver::{Dnssec, limits};
 use shrike_transport::stream::Limits;
 
 use crate::config::{self, Attach, Config};
@@ -33,14 +33,12 @@ pub(super) fn fast_path(config: &Config, listen: &[SocketAddr]) -> shrike_fastpa
     }
 }
 
+/// All but what has to be found or made while running.
 pub(super) fn resolver(config: &Config) -> shrike_resolver::Settings {
     let seconds = |span: Duration| Seconds::try_from(span.as_secs()).unwrap_or(Seconds::MAX);
-    let zone = |forward: &config::Forward| ForwardZone {
-        zone: forward.zone.clone(),
-        servers: forward.servers.clone(),
-    };
     shrike_resolver::Settings {
-        forward: config.forward.iter().map(zone).collect(),
+        forward: Vec::new(),
+        own_records: Vec::new(),
         min_ttl: seconds(config.cache.min_ttl),
         max_ttl: seconds(config.cache.max_ttl),
         serve_stale: seconds(config.cache.serve_stale),
@@ -66,5 +64,10 @@ pub(super) fn tcp(config: &Config) -> Limits {
         unsent_bytes: limits::UNSENT_BYTES,
         refused_connections: limits::REFUSED_CONNECTIONS,
         refused_timeout: limits::REFUSED_CONNECTION_TIME,
+        handshake_timeout: limits::HANDSHAKE_TIME,
+        unproven_handshakes: limits::UNPROVEN_HANDSHAKES,
+        streams: limits::STREAMS,
+        wasted_streams: limits::WASTED_STREAMS,
+        query_size: limits::QUERY_SIZE,
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use shrike_cache::{Seconds, clock};
@@ -9,14 +10,18 @@ use shrike_resolver::{Clock, Environment, Network, Protocol};
 use shrike_transport::{tcp, udp};
 use tokio::time::Instant;
 
+use super::forwarders::Tunnels;
+
 pub(super) struct System {
     started: Instant,
+    tunnels: Arc<Tunnels>,
 }
 
 impl System {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(tunnels: Arc<Tunnels>) -> Self {
         Self {
             started: Instant::now(),
+            tunnels,
         }
     }
 }
@@ -47,12 +52,16 @@ impl Network for System {
         server: SocketAddr,
         protocol: Protocol,
         query: &[u8],
-        accept: impl FnMut(&[u8]) -> Option<T> + Send,
+        mut accept: impl FnMut(&[u8]) -> Option<T> + Send,
     ) -> io::Result<T> {
         match protocol {
             Protocol::Udp => udp::exchange(server, query, accept).await,
             // Boxed, so that the rare case does not enlarge every query's future.
             Protocol::Tcp => Box::pin(tcp::exchange(server, query, accept)).await,
+            Protocol::Tls(channel) | Protocol::Https(channel) | Protocol::Quic(channel) => {
+                let reply = Box::pin(self.tunnels.exchange(channel, query)).await?;
+                accept(&reply).ok_or_else(|| io::Error::other("the reply is not for the question"))
+            }
         }
     }
 }

@@ -6,6 +6,7 @@
 mod schedule;
 mod server;
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
@@ -164,8 +165,14 @@ impl<E: Environment> Work<'_, E> {
                 .exchange(server.address, protocol, &query, accept)
                 .await;
             let reply = reply.map_err(|error| {
-                tracing::debug!("{protocol:?} to {}: {error}", server.address);
-                Failure::Unreachable
+                tracing::debug!("{} to {}: {error}", protocol.name(), server.address);
+                self.note(|| {
+                    Step::new(Event::Rejected, question, error.to_string()).from(server.address)
+                });
+                match (error.kind(), protocol.channel()) {
+                    (ErrorKind::InvalidData, Some(_)) => Failure::Unauthenticated,
+                    _ => Failure::Unreachable,
+                }
             })?;
             server.replied(self.now() - sent);
             self.note(|| {
@@ -182,7 +189,7 @@ impl<E: Environment> Work<'_, E> {
             };
             match (reply.header.tc(), protocol) {
                 (true, Protocol::Udp) => protocol = Protocol::Tcp,
-                (true, Protocol::Tcp) => return Err(Failure::UselessReply),
+                (true, _) => return Err(Failure::UselessReply),
                 _ if edns && lacks_edns => edns = false,
                 _ => return Ok(reply),
             }

@@ -40,11 +40,9 @@ impl Schedule {
 
     /// Gives a turn to a server that has none.
     pub(super) fn add(&mut self, server: Arc<Server>) {
-        if self
-            .turns
-            .iter()
-            .all(|turn| turn.server.address != server.address)
-        {
+        if self.turns.iter().all(|turn| {
+            (turn.server.address, turn.server.protocol) != (server.address, server.protocol)
+        }) {
             self.turns.push(Turn {
                 server,
                 sends: 0,
@@ -108,10 +106,9 @@ impl Schedule {
         let is_last = turn.sends == SENDS_PER_SERVER && turn.server.role == Role::Authority;
         (
             Arc::clone(&turn.server),
-            if is_last {
-                Protocol::Tcp
-            } else {
-                Protocol::Udp
+            match turn.server.protocol {
+                Protocol::Udp if is_last => Protocol::Tcp,
+                protocol => protocol,
             },
         )
     }
@@ -120,7 +117,7 @@ impl Schedule {
         let turn = &mut self.turns[index];
         turn.rejection = Some(failure);
         turn.server.errors.bump();
-        if failure == Failure::Unreachable {
+        if let Failure::Unreachable | Failure::Unauthenticated = failure {
             turn.server.failed(turn.last_sent, now, failure.text());
         }
         // What a server said tells the client more than that another was unreachable.

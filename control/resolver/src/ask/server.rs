@@ -12,7 +12,7 @@ use crate::limits::{
 };
 use crate::stats::Counter;
 use crate::work::lock;
-use crate::{ServerState, Upstream};
+use crate::{Protocol, ServerState, Upstream};
 
 /// One query can fail three times for its name's sake, and that is no news.
 const FAILURES_TO_LOG: u32 = 4;
@@ -20,6 +20,8 @@ const FAILURES_TO_LOG: u32 = 4;
 pub(crate) struct Server {
     pub(crate) address: SocketAddr,
     pub(crate) role: Role,
+    /// How a query first goes to it.
+    pub(crate) protocol: Protocol,
     health: Mutex<Health>,
     pub(super) queries: Counter,
     replies: Counter,
@@ -87,10 +89,11 @@ pub(crate) fn plan(servers: &[Arc<Server>], now: Duration) -> Plan<'_> {
 }
 
 impl Server {
-    pub(crate) fn new(address: SocketAddr, role: Role) -> Self {
+    pub(crate) fn new(address: SocketAddr, role: Role, protocol: Protocol) -> Self {
         Self {
             address,
             role,
+            protocol,
             health: Mutex::default(),
             queries: Counter::default(),
             replies: Counter::default(),
@@ -191,6 +194,7 @@ impl Server {
         Upstream {
             zone: zone.clone(),
             address: self.address,
+            protocol: self.protocol,
             state: health.state(),
             rtt: health.rtt.map(|(rtt, _)| rtt),
             queries: self.queries.get(),

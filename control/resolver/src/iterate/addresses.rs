@@ -1,9 +1,10 @@
 //! The addresses of a zone's servers: those at hand, and those that take a look-up.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use shrike_cache::rdata::address;
 use shrike_cache::{Entry, Kind, Name, Rtype, Security, Source};
 use smallvec::SmallVec;
 
@@ -19,6 +20,8 @@ pub(super) type Addresses = SmallVec<[IpAddr; 8]>;
 /// A name server whose addresses may be looked up.
 pub(crate) struct Unresolved {
     name: Name,
+    /// The zone that it serves.
+    zone: Name,
     /// The types to try, until one gives an address.
     types: SmallVec<[Rtype; 2]>,
     /// It lies within the zone that it serves.
@@ -84,6 +87,7 @@ impl<E: Environment> Work<'_, E> {
                     !is_blank,
                     Unresolved {
                         name,
+                        zone: cut.zone.clone(),
                         types,
                         is_inside,
                     },
@@ -161,7 +165,10 @@ impl<E: Environment> Work<'_, E> {
                 result.unwrap_or_default()
             };
             addresses.extend(glue);
-            Ok(self.resolver.authorities.servers(&addresses))
+            Ok(self
+                .resolver
+                .authorities
+                .servers(&server.zone, &addresses, self.now()))
         }
         .boxed()
     }
@@ -246,13 +253,6 @@ impl Recursion {
         };
         is_sane && (self.allow_loopback_servers || !address.is_loopback())
     }
-}
-
-/// The address in an A or AAAA record.
-pub(crate) fn address(data: &[u8]) -> Option<IpAddr> {
-    let v4 = <[u8; 4]>::try_from(data).map(|bytes| Ipv4Addr::from(bytes).into());
-    v4.or_else(|_| <[u8; 16]>::try_from(data).map(|bytes| Ipv6Addr::from(bytes).into()))
-        .ok()
 }
 
 /// What a forwarder said never steers iteration, nor does what is known to be false.

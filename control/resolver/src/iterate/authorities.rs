@@ -8,6 +8,7 @@ use shrike_cache::Name;
 use smallvec::SmallVec;
 
 use super::addresses::Addresses;
+use crate::Protocol;
 use crate::ask::{Role, Server, Servers};
 use crate::generations::Generations;
 use crate::limits::{AUTHORITIES, LAME_TIME};
@@ -27,14 +28,25 @@ pub(super) fn endpoint(address: IpAddr) -> SocketAddr {
 }
 
 impl Authorities {
-    pub(super) fn servers(&self, addresses: &[IpAddr]) -> Servers {
+    /// The servers of `zone` at `addresses`, but for those that are spared just now. Anyone can
+    /// delegate to a server that ignores the zone, which must not cut off its own.
+    pub(super) fn servers(&self, zone: &Name, addresses: &[IpAddr], now: Duration) -> Servers {
+        let is_silent = lock(&self.silent).get(zone).is_some();
         let mut table = lock(&self.servers);
         let mut server = |address| {
             table.keep(address, || {
-                Arc::new(Server::new(endpoint(address), Role::Authority))
+                Arc::new(Server::new(
+                    endpoint(address),
+                    Role::Authority,
+                    Protocol::Udp,
+                ))
             })
         };
-        addresses.iter().map(|&address| server(address)).collect()
+        addresses
+            .iter()
+            .map(|&address| server(address))
+            .filter(|server| !(is_silent && server.is_spared(now)))
+            .collect()
     }
 
     /// Puts the servers that work first, fastest first, and among those `preferred` before `others`.
@@ -52,11 +64,7 @@ impl Authorities {
                 addresses.push(address);
             }
         }
-        let mut servers = self.servers(&addresses);
-        // Anyone can delegate to a server that ignores the zone, which must not cut off its own.
-        if lock(&self.silent).get(zone).is_some() {
-            servers.retain(|server| !server.is_spared(now));
-        }
+        let servers = self.servers(zone, &addresses, now);
         if servers.len() < 2 {
             return servers;
         }

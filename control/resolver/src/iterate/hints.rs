@@ -141,7 +141,7 @@ pub(crate) fn read_servers(
         match record.rtype {
             Rtype::NS if record.owner == *zone => names.extend(Name::from_wire(&record.data()?)),
             Rtype::A | Rtype::AAAA => {
-                let address = super::addresses::address(&record.data()?);
+                let address = shrike_cache::rdata::address(&record.data()?);
                 let known = addresses.entry(record.owner).or_default();
                 known.extend(address.filter(|address| !known.contains(address)));
             }

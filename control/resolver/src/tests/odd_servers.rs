@@ -81,7 +81,7 @@ async fn a_public_wildcard_does_not_take_the_top_of_a_private_forward_zone() {
     let mut settings = tree::settings();
     settings.forward.push(ForwardZone {
         zone: "corp.plain.example".parse().unwrap(),
-        servers: vec![([192, 0, 2, 9], 53).into()],
+        servers: vec![std::net::SocketAddr::from(([192, 0, 2, 9], 53)).into()],
     });
     let world = World::with(settings, tree.script());
     assert!(world.ask("corp.plain.example", Rtype::DS).await.is_ok());

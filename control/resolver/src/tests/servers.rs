@@ -142,7 +142,7 @@ async fn truncation_leads_to_tcp_and_formerr_to_plain_dns() {
             messages[0][2] |= 2;
             messages[0].pop();
         }),
-        (None, Protocol::Tcp) => asked.address(),
+        (None, _) => asked.address(),
     });
     assert!(world.address("a.test").await.is_ok());
     assert_eq!(world.asked().len(), 3);

@@ -195,7 +195,7 @@ pub fn settings(zones: &[(&str, &[u8])]) -> Settings {
         zone: zone.parse().unwrap(),
         servers: servers
             .iter()
-            .map(|&host| ([192, 0, 2, host], 53).into())
+            .map(|&host| SocketAddr::from(([192, 0, 2, host], 53)).into())
             .collect(),
     };
     Settings {

@@ -2,9 +2,11 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
+use std::time::Duration;
 
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -72,7 +74,7 @@ impl Connections {
         }
     }
 
-    fn limits(&self) -> Limits {
+    pub(crate) fn limits(&self) -> Limits {
         *self.limits.read().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -94,26 +96,50 @@ pub struct Slot {
 }
 
 impl Slot {
-    pub(super) fn peer(&self) -> SocketAddr {
+    pub(crate) fn peer(&self) -> SocketAddr {
         self.state.peer
     }
 
-    pub(super) fn is_admitted(&self) -> bool {
+    pub(crate) fn is_admitted(&self) -> bool {
         self.id.is_some()
     }
 
-    pub(super) fn limits(&self) -> Limits {
+    pub(crate) fn limits(&self) -> Limits {
         self.connections.limits()
     }
 
     /// `None` says that replies are awaited, which keeps the connection from being displaced.
-    pub(super) fn set_idle_since(&self, time: Option<Instant>) {
+    pub(crate) fn set_idle_since(&self, time: Option<Instant>) {
         let stamp = time.map_or(BUSY, |time| self.connections.stamp(time));
         self.state.idle_since.store(stamp, Ordering::Relaxed);
     }
 
+    /// How long the client may be idle.
+    pub(crate) fn timeout(&self) -> Duration {
+        match self.is_admitted() {
+            true => self.limits().idle_timeout,
+            false => self.limits().refused_timeout,
+        }
+    }
+
+    /// Runs a handshake. Meanwhile the connection counts as idle, so others may displace it.
+    pub(crate) async fn handshake<T, E: Display>(
+        &self,
+        handshake: impl IntoFuture<Output = Result<T, E>>,
+    ) -> Option<T> {
+        let time = self.timeout().min(self.limits().handshake_timeout);
+        let result = tokio::select! {
+            result = tokio::time::timeout(time, handshake) => result.ok()?,
+            () = self.closed() => return None,
+        };
+        let explain = |error: &E| {
+            tracing::debug!("no handshake with {}: {:?}", self.peer(), error.to_string())
+        };
+        result.inspect_err(explain).ok()
+    }
+
     /// Completes when the connection has to go.
-    pub(super) async fn closed(&self) {
+    pub(crate) async fn closed(&self) {
         self.state.close.notified().await;
     }
 }

@@ -17,14 +17,14 @@ const BATCH_SIZE: usize = 16 * 1024;
 /// It grows by what arrives, never by what a length field promises. If read only while it has no
 /// whole message, it holds at most the largest message and one read.
 #[derive(Default)]
-pub(super) struct Inbox {
+pub(crate) struct Inbox {
     bytes: Vec<u8>,
     taken: usize,
 }
 
 impl Inbox {
     /// Reads once, and gives the number of bytes; 0 is the end of the stream.
-    pub(super) fn poll_fill(
+    pub(crate) fn poll_fill(
         &mut self,
         cx: &mut Context<'_>,
         stream: &mut (impl AsyncRead + Unpin),
@@ -41,18 +41,18 @@ impl Inbox {
         Poll::Ready(Ok(chunk.filled().len()))
     }
 
-    pub(super) fn pop(&mut self) -> Option<Vec<u8>> {
+    pub(crate) fn pop(&mut self) -> Option<Vec<u8>> {
         let message = self.peek()?.to_vec();
         self.taken += 2 + message.len();
         Some(message)
     }
 
-    pub(super) fn has_message(&self) -> bool {
+    pub(crate) fn has_message(&self) -> bool {
         self.peek().is_some()
     }
 
     /// Whether the next message has begun and is not whole.
-    pub(super) fn has_fragment(&self) -> bool {
+    pub(crate) fn has_fragment(&self) -> bool {
         self.taken < self.bytes.len() && !self.has_message()
     }
 
@@ -64,14 +64,14 @@ impl Inbox {
 
 /// Replies that the stream has not taken yet.
 #[derive(Default)]
-pub(super) struct Outbox {
+pub(crate) struct Outbox {
     bytes: Vec<u8>,
     sent: usize,
 }
 
 impl Outbox {
     /// Queues `reply` with its length, so that both go in one write (RFC 7766 section 8).
-    pub(super) fn push(&mut self, reply: &[u8]) {
+    pub(crate) fn push(&mut self, reply: &[u8]) {
         let Ok(len) = u16::try_from(reply.len()) else {
             tracing::error!(
                 "dropped a reply of {} bytes: too long to frame",
@@ -84,7 +84,7 @@ impl Outbox {
     }
 
     /// Writes and flushes everything. Until that is done the outbox is not empty.
-    pub(super) fn poll_send(
+    pub(crate) fn poll_send(
         &mut self,
         cx: &mut Context<'_>,
         stream: &mut (impl AsyncWrite + Unpin),
@@ -102,15 +102,15 @@ impl Outbox {
         Poll::Ready(Ok(()))
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.bytes.len()
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.bytes.is_empty()
     }
 
-    pub(super) fn has_full_batch(&self) -> bool {
+    pub(crate) fn has_full_batch(&self) -> bool {
         self.bytes.len() >= BATCH_SIZE
     }
 }

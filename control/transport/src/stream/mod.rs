@@ -3,7 +3,7 @@
 //! A listener asks [`Connections`] for a [`Slot`] and passes it, with the stream, to [`serve`].
 
 mod connections;
-mod frames;
+pub(crate) mod frames;
 mod session;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -61,4 +61,14 @@ pub struct Limits {
     pub refused_connections: usize,
     /// How long such a connection lasts.
     pub refused_timeout: Duration,
+    /// How long a TLS, QUIC or HTTP handshake may take.
+    pub handshake_timeout: Duration,
+    /// QUIC handshakes from addresses that are not yet proven. Further clients must prove theirs.
+    pub unproven_handshakes: usize,
+    /// Streams at a time on one HTTP or QUIC connection.
+    pub streams: u32,
+    /// Requests that one such connection may reset or spoil, beyond those that it completes.
+    pub wasted_streams: u32,
+    /// The longest query over HTTP or QUIC.
+    pub query_size: usize,
 }

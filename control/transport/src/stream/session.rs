@@ -190,12 +190,10 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
 
     /// There is none while the client waits for us: that is not idleness (RFC 7766 section 3).
     fn deadline(&self) -> Option<Instant> {
-        let timeout = match self.slot.is_admitted() {
-            true => self.limits.idle_timeout,
-            false => self.limits.refused_timeout,
-        };
         let idle_since = self.pending.is_empty().then_some(self.active_at);
-        self.blocked_at.or(idle_since)?.checked_add(timeout)
+        self.blocked_at
+            .or(idle_since)?
+            .checked_add(self.slot.timeout())
     }
 
     /// Closing a socket with unread input resets it, which can destroy the last reply on its way.

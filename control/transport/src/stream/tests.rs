@@ -17,6 +17,11 @@ pub(crate) const LIMITS: Limits = Limits {
     unsent_bytes: 100_000,
     refused_connections: 1,
     refused_timeout: Duration::from_secs(1),
+    handshake_timeout: Duration::from_secs(5),
+    unproven_handshakes: 1,
+    streams: 100,
+    wasted_streams: 100,
+    query_size: 4096,
 };
 
 const SECOND: Duration = Duration::from_secs(1);

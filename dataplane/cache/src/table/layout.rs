@@ -130,7 +130,7 @@ pub(super) struct Header {
     /// Bytes of the reply's records, or [`Header::OVERSIZE`].
     pub(super) length: u16,
     pub(super) first_ttl: u16,
-    /// AD and RCODE, as in the fourth byte of a message.
+    /// AD and RCODE, as in the fourth byte of a message, and AA in the place of RA.
     pub(super) flags: u8,
     pub(super) answers: u8,
     pub(super) authorities: u8,
@@ -147,6 +147,7 @@ impl Header {
     /// No UDP reply can hold the records, so they are left out and every hit is truncated.
     pub(super) const OVERSIZE: u16 = Self::MAX_FIELD;
     pub(super) const SECURE: u8 = 0x20;
+    pub(super) const AUTHORITATIVE: u8 = 0x80;
 
     #[inline]
     pub(super) fn unpack([identity, shape]: [u64; Self::WORDS]) -> Self {

@@ -55,6 +55,8 @@ impl Table {
         Some(Hit {
             body: Body {
                 rcode: Rcode::masked_from_int(header.flags),
+                authoritative: header.flags & Header::AUTHORITATIVE != 0,
+                additionals: 0,
                 secure: header.flags & Header::SECURE != 0,
                 answers: header.answers.into(),
                 authorities: header.authorities.into(),

@@ -193,7 +193,9 @@ fn encode(
         first_ttl: 0,
         answers: 0,
         authorities: 0,
-        flags: if body.secure { Header::SECURE } else { 0 } | body.rcode.to_int(),
+        flags: (u8::from(body.secure) * Header::SECURE)
+            | (u8::from(body.authoritative) * Header::AUTHORITATIVE)
+            | body.rcode.to_int(),
         rank: rank as u8,
     };
     if BEFORE_RECORDS + key.name_len() + records.len() > MAX_UDP_REPLY {

@@ -22,6 +22,16 @@ const MAX_LISTED: usize = 10;
 pub(super) fn checked(config: &Config) -> String {
     let mut table = Table::of_text();
     table.row(&[&"listen", &summarise(&config.server.listen)]);
+    let encrypted = &config.encrypted;
+    for (title, addresses) in [
+        ("DoT", &encrypted.dot),
+        ("DoH", &encrypted.doh),
+        ("DoQ", &encrypted.doq),
+    ] {
+        if !addresses.is_empty() {
+            table.row(&[&title, &summarise(addresses)]);
+        }
+    }
     table.row(&[&"allow", &summarise(&config.server.allow)]);
     let fast_path = &config.fast_path;
     match fast_path.mode == Mode::Off || fast_path.interfaces.is_empty() {
@@ -33,7 +43,14 @@ pub(super) fn checked(config: &Config) -> String {
     }
     table.row(&[&"cache", &ByteSize(config.cache.size)]);
     for forward in &config.forward {
-        let servers = summarise(&forward.servers);
+        let mut servers: Vec<_> = forward.servers.iter().map(ToString::to_string).collect();
+        servers.extend(
+            forward
+                .discovery
+                .as_ref()
+                .map(|_| "verified resolvers on the link".to_owned()),
+        );
+        let servers = summarise(&servers);
         table.row(&[&"forward", &format!("{} to {servers}", forward.zone)]);
     }
     if config.forward.iter().all(|forward| !forward.zone.is_root()) {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytesize::ByteSize;
 
 use super::{count, join, span};
-use crate::cli::table::Table;
+use crate::cli::table::{Table, escape};
 use crate::control::{Interface, Latency, Stats, Status, Upstream, UpstreamState};
 
 pub(in crate::cli) fn status(status: &Status) -> String {
@@ -27,6 +27,22 @@ pub(in crate::cli) fn status(status: &Status) -> String {
         &status.config_file.as_deref().unwrap_or("none"),
     ]);
     table.row(&[&"listen", &join(&status.listen)]);
+    if let Some(encrypted) = &status.encrypted {
+        for (title, addresses) in [
+            ("DoT", &encrypted.dot),
+            ("DoH", &encrypted.doh),
+            ("DoQ", &encrypted.doq),
+        ] {
+            if !addresses.is_empty() {
+                table.row(&[&title, &join(addresses)]);
+            }
+        }
+        table.row(&[
+            &"certificate",
+            &encrypted.name.as_deref().unwrap_or("no name"),
+        ]);
+        table.row(&[&"  fingerprint", &encrypted.fingerprint]);
+    }
     table.row(&[&"fast path", &status.mode]);
     for interface in &status.interfaces {
         table.row(&[&format!("  {}", interface.name), &attachment(interface)]);
@@ -187,5 +203,14 @@ pub(in crate::cli) fn upstreams(upstreams: &[Upstream]) -> String {
             &upstream.errors,
         ]);
     }
-    table.to_string()
+    let failure = |upstream: &Upstream| {
+        Some(
+            escape(&format!(
+                "{}: {}",
+                upstream.address,
+                upstream.failure.as_ref()?
+            )) + "\n",
+        )
+    };
+    table.to_string() + &upstreams.iter().filter_map(failure).collect::<String>()
 }

@@ -24,13 +24,15 @@ pub struct Status {
     pub config_file: Option<String>,
     /// The addresses that it serves.
     pub listen: Vec<SocketAddr>,
+    /// The encrypted listeners, if there are any.
+    pub encrypted: Option<EncryptedStatus>,
     /// The mode in effect, which is never `auto`.
     pub mode: Mode,
     /// Each configured interface.
     pub interfaces: Vec<Interface>,
     /// Threads of the socket tier.
     pub socket_workers: usize,
-    /// Open connections of TCP clients.
+    /// Open connections of clients, on TCP and QUIC.
     pub tcp_connections: usize,
     /// The number of forward zones.
     pub forward_zones: usize,
@@ -38,6 +40,21 @@ pub struct Status {
     pub validating: bool,
     /// How full the cache is.
     pub cache: CacheStats,
+}
+
+/// DoT, DoH and DoQ for clients.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EncryptedStatus {
+    /// The addresses for TLS.
+    pub dot: Vec<SocketAddr>,
+    /// The addresses for HTTP/2 and HTTP/3.
+    pub doh: Vec<SocketAddr>,
+    /// The addresses for QUIC.
+    pub doq: Vec<SocketAddr>,
+    /// The name that clients authenticate.
+    pub name: Option<String>,
+    /// The SHA-256 digest of the certificate.
+    pub fingerprint: String,
 }
 
 /// The fast path on one interface.
@@ -172,6 +189,10 @@ pub struct Upstream {
     pub timeouts: u64,
     /// Queries that failed in another way.
     pub errors: u64,
+    /// Handshakes made with it, if it is encrypted.
+    pub handshakes: Option<u64>,
+    /// Why the last handshake failed, if it did.
+    pub failure: Option<String>,
 }
 
 /// Whether a server answers.

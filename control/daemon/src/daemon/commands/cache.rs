@@ -6,10 +6,10 @@ use std::sync::Arc;
 use shrike_cache::{Entry, Kind, Name, Rtype, clock, rdata};
 use shrike_resolver::Scope;
 
-use super::Commands;
+use super::Running;
 use crate::control::{CacheEntry, EntryKind, Flushed};
 
-impl Commands {
+impl Running {
     /// Of each type, what clients get comes first.
     pub(super) fn lookup(&self, name: &Name, rtype: Option<Rtype>) -> Vec<CacheEntry> {
         let mut entries = self.answers.cache.entries_at(name);

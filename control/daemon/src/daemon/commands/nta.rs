@@ -6,10 +6,10 @@ use std::time::Duration;
 use shrike_cache::Name;
 use shrike_resolver::limits::{NEGATIVE_ANCHOR_TIME, NEGATIVE_ANCHORS};
 
-use super::{Commands, failed};
+use super::{Running, failed};
 use crate::control::{Failure, NegativeAnchor, bad_request};
 
-impl Commands {
+impl Running {
     pub(super) fn negative_anchors(&self) -> Vec<NegativeAnchor> {
         let anchors = self.answers.resolver.negative_anchors().into_iter();
         anchors

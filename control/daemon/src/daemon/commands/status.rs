@@ -4,13 +4,19 @@ use hdrhistogram::Histogram;
 use shrike_fastpath::{Dropped, Hook, InterfaceStatus, Mode, Tier};
 use shrike_resolver::ServerState;
 
-use super::Commands;
+use shrike_discovery::{Facts, Kind};
+use shrike_transport::tls::Pin;
+
+use super::Running;
 use crate::config::{self, Attach};
 use crate::control::{
-    self, Answered, CacheStats, Latency, Stats, Status, Upstream, UpstreamState, UpstreamStats,
+    self, Answered, CacheStats, EncryptedStatus, Latency, Stats, Status, Upstream, UpstreamState,
+    UpstreamStats,
 };
+use crate::daemon::forwarders::Tunnels;
+use crate::daemon::lock;
 
-impl Commands {
+impl Running {
     fn cache_stats(&self, resolver: &shrike_resolver::Stats) -> CacheStats {
         let usage = self.answers.cache.usage();
         CacheStats {
@@ -38,6 +44,7 @@ impl Commands {
                 .as_ref()
                 .map(|path| path.display().to_string()),
             listen: self.listen.clone(),
+            encrypted: lock(&self.presence).facts(&config).as_ref().map(encrypted),
             mode: match fast_path.mode() {
                 Mode::Auto | Mode::Kernel => config::Mode::Kernel,
                 Mode::AfXdp => config::Mode::AfXdp,
@@ -93,7 +100,7 @@ impl Commands {
             .resolver
             .upstreams()
             .into_iter()
-            .map(upstream)
+            .map(|server| upstream(&server, &self.forwarders.tunnels))
             .collect()
     }
 }
@@ -125,10 +132,34 @@ fn latency(nanoseconds: &Histogram<u64>) -> Latency {
     }
 }
 
-fn upstream(server: shrike_resolver::Upstream) -> Upstream {
+fn encrypted(facts: &Facts) -> EncryptedStatus {
+    let addresses = |kind| {
+        let listeners = facts
+            .listeners
+            .iter()
+            .filter(|listener| listener.kind == kind);
+        listeners.map(|listener| listener.address).collect()
+    };
+    EncryptedStatus {
+        dot: addresses(Kind::Dot),
+        doh: addresses(Kind::Doh),
+        doq: addresses(Kind::Doq),
+        name: facts.name.as_ref().map(ToString::to_string),
+        fingerprint: Pin(facts.fingerprint).to_string(),
+    }
+}
+
+fn upstream(server: &shrike_resolver::Upstream, tunnels: &Tunnels) -> Upstream {
+    let (url, report) = server
+        .protocol
+        .channel()
+        .and_then(|channel| tunnels.report(channel))
+        .unzip();
     Upstream {
         zone: server.zone.to_string(),
-        address: server.address.to_string(),
+        address: url.unwrap_or_else(|| server.address.to_string()),
+        handshakes: report.as_ref().map(|report| report.handshakes),
+        failure: report.and_then(|report| report.failure),
         state: match server.state {
             ServerState::Up => UpstreamState::Up,
             ServerState::Untried => UpstreamState::Untried,

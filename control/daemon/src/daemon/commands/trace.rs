@@ -5,10 +5,10 @@ use shrike_resolver::trace::Step;
 use tokio::runtime::Handle;
 
 use super::cache::cache_entry;
-use super::{Commands, failed};
+use super::{Running, failed};
 use crate::control::{ExtendedError, Failure, Trace, TraceStep};
 
-impl Commands {
+impl Running {
     pub(super) fn trace(&self, question: Question) -> Result<Trace, Failure> {
         let trace = Handle::current()
             .block_on(self.answers.resolver.trace(question))

@@ -1,17 +1,18 @@
-//! Listens for TCP clients and gives each a session.
+//! Accepts TCP connections, and gives each its handshake and session.
 
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{Domain, Socket, Type};
-use tokio::net::TcpListener;
-use tokio::task::JoinSet;
+use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::TlsAcceptor;
 
-use crate::stream::{self, Connections, Handler, Limits};
+use super::{Encrypted, http2};
+use crate::stream::{self, Connections, Handler, Slot};
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 4096;
@@ -24,7 +25,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
-/// A TCP port that is ours but refuses connections until [`Server::listen`] takes it.
+/// A TCP port that is ours but refuses connections until [`Server::listen`](super::Server::listen) takes it.
 #[derive(Debug)]
 pub struct Bound {
     socket: Socket,
@@ -44,20 +45,8 @@ impl Bound {
 ///
 /// The port is in use or privileged, or the address is not the host's.
 pub fn bind(address: SocketAddr, free_bind: bool) -> io::Result<Bound> {
-    let socket = Socket::new(
-        Domain::for_address(address),
-        Type::STREAM.nonblocking(),
-        None,
-    )?;
+    let socket = unbound(address, Type::STREAM, free_bind)?;
     socket.set_reuse_address(true)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
-    match address {
-        SocketAddr::V4(_) if free_bind => socket.set_freebind_v4(true)?,
-        SocketAddr::V6(_) if free_bind => socket.set_freebind_v6(true)?,
-        _ => {}
-    }
     // Accepted sockets inherit both options. Sessions coalesce replies themselves.
     socket.set_tcp_nodelay(true)?;
     socket.set_send_buffer_size(SEND_BUFFER)?;
@@ -66,64 +55,47 @@ pub fn bind(address: SocketAddr, free_bind: bool) -> io::Result<Bound> {
     Ok(Bound { socket, address })
 }
 
-/// Serves any number of listeners under one set of limits. Dropping it closes them and their
-/// connections.
-pub struct Server {
-    handler: Arc<dyn Handler>,
-    connections: Arc<Connections>,
-    listeners: Mutex<JoinSet<()>>,
+pub(super) fn unbound(address: SocketAddr, kind: Type, free_bind: bool) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    match address {
+        SocketAddr::V4(_) if free_bind => socket.set_freebind_v4(true)?,
+        SocketAddr::V6(_) if free_bind => socket.set_freebind_v6(true)?,
+        _ => {}
+    }
+    Ok(socket)
 }
 
-impl Server {
-    /// Makes a server with no listener yet.
-    pub fn new(handler: Arc<dyn Handler>, limits: Limits) -> Self {
-        Self {
-            handler,
-            connections: Connections::new(limits),
-            listeners: Mutex::default(),
-        }
-    }
+/// What is spoken on a listener's connections.
+#[derive(Clone)]
+pub(super) enum Layer {
+    Plain,
+    Tls(Encrypted, TlsAcceptor),
+}
 
-    /// Starts to accept connections on `bound`, in a task of the current Tokio runtime.
-    ///
-    /// # Errors
-    ///
-    /// Another process began to listen on the port since it was bound.
-    pub fn listen(&self, bound: Bound) -> io::Result<()> {
-        bound.socket.listen(BACKLOG)?;
-        let acceptor = Acceptor {
-            listener: TcpListener::from_std(bound.socket.into())?,
-            address: bound.address,
-            handler: self.handler.clone(),
-            connections: self.connections.clone(),
-            warned_at: None,
+impl Layer {
+    async fn serve(self, socket: TcpStream, slot: Slot, handler: Arc<dyn Handler>) {
+        let Self::Tls(service, acceptor) = self else {
+            return stream::serve(socket, slot, handler).await;
         };
-        let mut listeners = self
-            .listeners
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
-        listeners.spawn(acceptor.run());
-        Ok(())
-    }
-
-    /// Replaces the limits. An open connection follows them from its next event on.
-    pub fn set_limits(&self, limits: Limits) {
-        self.connections.set_limits(limits);
-    }
-
-    /// How many connections of admitted clients are open.
-    pub fn connections(&self) -> usize {
-        self.connections.open()
+        // Boxed, so that a plain connection's task does not have the size of a TLS session.
+        Box::pin(async move {
+            let Some(socket) = slot.handshake(acceptor.accept(socket)).await else {
+                return;
+            };
+            match service {
+                Encrypted::Https => http2::serve(socket, slot, handler).await,
+                Encrypted::Dns => stream::serve(socket, slot, handler).await,
+            }
+        })
+        .await;
     }
 }
 
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.connections.close_all();
-    }
-}
-
-struct Acceptor {
+pub(super) struct Acceptor {
+    layer: Layer,
     listener: TcpListener,
     address: SocketAddr,
     handler: Arc<dyn Handler>,
@@ -132,12 +104,29 @@ struct Acceptor {
 }
 
 impl Acceptor {
-    async fn run(mut self) {
+    pub(super) fn new(
+        bound: Bound,
+        layer: Layer,
+        handler: Arc<dyn Handler>,
+        connections: Arc<Connections>,
+    ) -> io::Result<Self> {
+        bound.socket.listen(BACKLOG)?;
+        Ok(Self {
+            layer,
+            listener: TcpListener::from_std(bound.socket.into())?,
+            address: bound.address,
+            handler,
+            connections,
+            warned_at: None,
+        })
+    }
+
+    pub(super) async fn run(mut self) {
         loop {
             match self.listener.accept().await {
                 Ok((socket, peer)) => {
                     if let Some(slot) = self.connections.enter(peer, self.handler.admit(peer)) {
-                        tokio::spawn(stream::serve(socket, slot, self.handler.clone()));
+                        tokio::spawn(self.layer.clone().serve(socket, slot, self.handler.clone()));
                     }
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}

@@ -1,0 +1,212 @@
+//! The parts of a running daemon, and how a new configuration reaches each.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
+use shrike_cache::Cache;
+use shrike_fastpath::{Acl, FastPath};
+use shrike_resolver::{Resolver, Settings};
+use shrike_transport::server::{Bound, Server};
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+use tokio::time::{timeout, timeout_at};
+
+use super::answers::{Answers, Streams};
+use super::forwarders::Forwarders;
+use super::presence::Presence;
+use super::system::System;
+use super::{lock, settings};
+use crate::config::{self, Config, Source};
+use crate::control::Reloaded;
+
+/// How long a start or a reload waits for servers that have to be found. The search then goes on
+/// in the background.
+const SEARCH_TIME: Duration = Duration::from_secs(5);
+
+pub(super) struct Running {
+    pub(super) source: Source,
+    /// What the daemon started with. Keys that need a restart still have these values.
+    original: Arc<Config>,
+    /// What was applied last.
+    applied: ArcSwap<Config>,
+    /// Reloads take turns, and so do changes to the resolver's settings.
+    reloading: Mutex<()>,
+    reconfiguring: Mutex<()>,
+    /// Rung when a negative anchor is added.
+    pub(super) expiries: Notify,
+    /// Rung when the forward zones may have changed.
+    searches: Notify,
+    pub(super) listen: Vec<SocketAddr>,
+    pub(super) answers: Arc<Answers>,
+    pub(super) tcp: Server,
+    pub(super) forwarders: Forwarders,
+    pub(super) presence: Mutex<Presence>,
+    pub(super) started: Instant,
+}
+
+impl Running {
+    /// Starts every part. `listeners` accept connections last, which tells others that all is ready.
+    pub(super) async fn start(
+        source: Source,
+        config: Config,
+        listeners: Vec<Bound>,
+    ) -> Result<Arc<Self>> {
+        let listen: Vec<_> = listeners.iter().map(Bound::local_addr).collect();
+        let (presence, encrypted) = Presence::reserve(&config)?;
+        let forwarders = Forwarders::default();
+        let _ = timeout(SEARCH_TIME, forwarders.refresh(&config)).await;
+        let answers = start_answering(
+            &config,
+            &listen,
+            System::new(Arc::clone(&forwarders.tunnels)),
+        )?;
+        let config = Arc::new(config);
+        let running = Arc::new(Self {
+            source,
+            original: Arc::clone(&config),
+            applied: ArcSwap::new(Arc::clone(&config)),
+            reloading: Mutex::default(),
+            reconfiguring: Mutex::default(),
+            expiries: Notify::new(),
+            searches: Notify::new(),
+            listen,
+            tcp: Server::new(
+                Arc::new(Streams(Arc::clone(&answers))),
+                settings::tcp(&config),
+            ),
+            answers,
+            forwarders,
+            presence: Mutex::new(presence),
+            started: Instant::now(),
+        });
+        running.reconfigure(true);
+        Arc::clone(&running.answers).serve_jobs()?;
+        lock(&running.presence).listen(encrypted, &running.tcp)?;
+        lock(&running.presence)
+            .advertise(&config)
+            .context("cannot advertise by mDNS")?;
+        for (listener, address) in listeners.into_iter().zip(&running.listen) {
+            (running.tcp.listen(listener))
+                .with_context(|| format!("cannot listen on {address} (TCP)"))?;
+            tracing::info!("listening on {address}");
+        }
+        tokio::spawn(Arc::clone(&running).expire_negative_anchors());
+        tokio::spawn(Arc::clone(&running).follow_forwarders());
+        Ok(running)
+    }
+
+    /// Does what has to be done before the process ends.
+    pub(super) fn stop(&self) {
+        lock(&self.presence).withdraw();
+    }
+
+    pub(super) fn config(&self) -> Arc<Config> {
+        self.applied.load_full()
+    }
+
+    /// Loads the configuration again, and returns once it is applied. On an error the old one stays.
+    /// This blocks.
+    pub(super) fn reload(&self) -> Result<Reloaded, config::Error> {
+        let reloaded = (self.apply())
+            .inspect_err(|error| tracing::error!("keeping the old configuration: {error}"))?;
+        tracing::info!("reloaded the configuration");
+        for key in &reloaded.needs_restart {
+            tracing::warn!("{key} changes at the next restart");
+        }
+        for warning in &reloaded.warnings {
+            tracing::warn!("{warning}");
+        }
+        Ok(reloaded)
+    }
+
+    fn apply(&self) -> Result<Reloaded, config::Error> {
+        let _turn = lock(&self.reloading);
+        let config = Arc::new(self.source.load()?);
+        let renewed = lock(&self.presence).renew(&config, &self.original);
+        renewed.map_err(|error| config::Error::new(format!("{error:#}")))?;
+        let mut warnings = config.warnings();
+        if let Err(error) = self
+            .answers
+            .fast_path
+            .set_acl(Acl::new(&config.server.allow))
+        {
+            warnings.push(format!(
+                "only sockets answer until the next reload: {error}"
+            ));
+        }
+        if let Err(error) = lock(&self.presence).advertise(&config) {
+            warnings.push(format!("cannot advertise by mDNS: {error:#}"));
+        }
+        self.tcp.set_limits(settings::tcp(&config));
+        let _ = Handle::current().block_on(timeout(SEARCH_TIME, self.forwarders.refresh(&config)));
+        self.applied.store(Arc::clone(&config));
+        self.reconfigure(true);
+        self.searches.notify_one();
+        Ok(Reloaded {
+            needs_restart: self
+                .original
+                .needs_restart(&config)
+                .into_iter()
+                .map(str::to_owned)
+                .collect(),
+            warnings,
+        })
+    }
+
+    /// Gives the resolver its settings as they now stand. That may walk the whole cache, and makes
+    /// it forget its failures, so unless `always` it is done only if they differ.
+    fn reconfigure(&self, always: bool) {
+        let (_turn, config) = (lock(&self.reconfiguring), self.config());
+        let settings = Settings {
+            forward: self.forwarders.zones(&config),
+            own_records: lock(&self.presence).own_records(&config),
+            ..settings::resolver(&config)
+        };
+        let servers = settings.forward.iter().flat_map(|zone| &zone.servers);
+        let channels: Vec<_> = servers
+            .filter_map(|server| server.protocol.channel())
+            .collect();
+        if always || settings != *self.answers.resolver.settings() {
+            self.answers.resolver.reconfigure(settings);
+        }
+        self.forwarders.tunnels.keep(&channels);
+    }
+
+    /// Keeps up with the servers that are given by name or discovered. This never returns.
+    async fn follow_forwarders(self: Arc<Self>) {
+        loop {
+            let due = self.forwarders.refresh(&self.config()).await;
+            let running = Arc::clone(&self);
+            let _ = tokio::task::spawn_blocking(move || running.reconfigure(false)).await;
+            match due {
+                Some(due) => drop(timeout_at(due, self.searches.notified()).await),
+                None => self.searches.notified().await,
+            }
+        }
+    }
+}
+
+fn start_answering(config: &Config, listen: &[SocketAddr], system: System) -> Result<Arc<Answers>> {
+    use shrike_fastpath::Error;
+    let acl = Acl::new(&config.server.allow);
+    let fast_path =
+        FastPath::start(settings::fast_path(config, listen), acl).map_err(|error| match error {
+            Error::NoInterface(_) | Error::Core { .. } => {
+                config::Error::new(error.to_string()).into()
+            }
+            _ => anyhow::Error::new(error),
+        })?;
+    let cache = Arc::new(Cache::with_table(
+        config.cache.size as usize,
+        Arc::clone(fast_path.table()),
+    ));
+    let resolver = Resolver::new(system, Arc::clone(&cache), settings::resolver(config));
+    Ok(Arc::new(Answers {
+        fast_path,
+        cache,
+        resolver,
+    }))
+}
