@@ -3,6 +3,7 @@
 //! A name or fingerprint that was heard on the link proves nothing, since whoever answers there
 //! chose it. Only the operator's own pin, CA or list of names makes a resolver verified.
 
+use std::collections::HashSet;
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
@@ -70,7 +71,16 @@ pub(crate) async fn verify_all(services: Vec<Service>, terms: &Discovery) -> Vec
         .into_iter()
         .map(|service| verify(service, terms))
         .collect();
-    stream::iter(pending).buffered(AT_ONCE).collect().await
+    let mut candidates: Vec<Candidate> = stream::iter(pending).buffered(AT_ONCE).collect().await;
+    // A responder may offer a service on each IP version, though it listens on one.
+    let key = |candidate: &Candidate| (candidate.service.kind, candidate.service.instance.clone());
+    let reached: HashSet<_> = candidates
+        .iter()
+        .filter(|one| one.peer.is_some())
+        .map(key)
+        .collect();
+    candidates.retain(|one| one.peer.is_some() || !reached.contains(&key(one)));
+    candidates
 }
 
 async fn verify(service: Service, terms: &Discovery) -> Candidate {
@@ -145,7 +155,7 @@ fn judge(
         .fingerprint
         .map(|digest| check(&pinned(vec![Pin(digest)])));
     if let Some(Err(reason)) = &advertised {
-        return Err(reason.replace("no pin", "not the advertised fingerprint"));
+        return Err(reason.replace("matches no pin", "is not the advertised one"));
     }
     let is_listed = service
         .domain
@@ -181,7 +191,9 @@ fn judge(
         (_, true) => "a public CA, for a name that you did not list",
         (true, _) => "only its own advertised fingerprint",
         _ if objections.is_empty() => {
-            return Err("it advertises no fingerprint, and no trusted CA vouches for it".to_owned());
+            return Err(
+                "it advertises no fingerprint, and no trusted CA vouches for it".to_owned(),
+            );
         }
         _ => return Err(objections.join("; ")),
     };

@@ -19,6 +19,7 @@ pub(crate) struct Errands<T>(Mutex<HashMap<Key, Errand<T>>>);
 
 /// A task, and the era of the settings that it runs under.
 type Key = (Task, u64);
+type Run<E, A, T> = for<'w> fn(&'w Work<'w, E>, &'w A) -> BoxFuture<'w, Result<T, Failure>>;
 type Channel<T> = watch::Sender<Option<Result<T, Failure>>>;
 
 struct Errand<T> {
@@ -46,7 +47,7 @@ impl<E: Environment> Work<'_, E> {
         errands: &Errands<T>,
         task: Task,
         argument: &A,
-        run: for<'w> fn(&'w Work<'w, E>, &'w A) -> BoxFuture<'w, Result<T, Failure>>,
+        run: Run<E, A, T>,
     ) -> Result<T, Failure> {
         let key = (task, self.setup.era);
         let work = self.nested(&key.0)?;

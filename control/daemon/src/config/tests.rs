@@ -293,7 +293,7 @@ fn flags_replace_the_values_of_the_file() {
     assert_eq!(shown(&config.server.listen), ["127.0.0.1:5300"]);
     assert_eq!(config.server.control_socket, PathBuf::from("flag.sock"));
     assert_eq!(config.fast_path.interfaces, ["eth1"]);
-    let [corp, root] = &config.forward[..] else {
+    let [root, corp] = &config.forward[..] else {
         panic!("{:?}", config.forward);
     };
     assert_eq!(corp.servers.len(), 2);

@@ -12,7 +12,12 @@ from aioquic.asyncio.protocol import QuicConnectionProtocol
 from aioquic.h3.connection import H3Connection
 from aioquic.h3.events import DataReceived, HeadersReceived
 from aioquic.quic.configuration import QuicConfiguration
-from aioquic.quic.events import ConnectionTerminated, QuicEvent, StreamDataReceived
+from aioquic.quic.events import (
+    ConnectionTerminated,
+    ProtocolNegotiated,
+    QuicEvent,
+    StreamDataReceived,
+)
 
 
 class Client(QuicConnectionProtocol):
@@ -24,7 +29,9 @@ class Client(QuicConnectionProtocol):
     result: asyncio.Future[str]
 
     def quic_event_received(self, event: QuicEvent) -> None:
-        if isinstance(event, ConnectionTerminated):
+        if isinstance(event, ProtocolNegotiated) and event.alpn_protocol == "h3":
+            self.http = H3Connection(self._quic)
+        elif isinstance(event, ConnectionTerminated):
             self.finish(f"closed {event.error_code}")
         elif self.http:
             for part in self.http.handle_event(event):
@@ -62,7 +69,7 @@ class Client(QuicConnectionProtocol):
                 return
 
     def send_http(self, case: str, query: bytes) -> None:
-        self.http = H3Connection(self._quic)
+        assert self.http
         is_get = case == "h3-get"
         path = b"/elsewhere" if case == "h3-path" else b"/dns-query"
         if is_get:

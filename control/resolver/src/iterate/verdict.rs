@@ -18,6 +18,7 @@ pub(super) struct Verdict {
     pub(super) extras: Extras,
 }
 
+#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
 pub(super) enum Said {
     Referral(Box<Referral>),
     Answer(Findings),

@@ -61,6 +61,12 @@ async fn query(
     body: &mut impl Body,
 ) -> Result<Vec<u8>, StatusCode> {
     let limit = session.limits.query_size;
+    // Even a request that is refused is read first, or curl would report a reset and no status.
+    let content = match head.method {
+        Method::GET => Ok(Vec::new()),
+        _ => (session.patiently(in_body(body, limit)).await)
+            .unwrap_or(Err(StatusCode::REQUEST_TIMEOUT)),
+    };
     let is_message = |kind: &str| kind.eq_ignore_ascii_case(DNS_MESSAGE);
     let suits = |kind: &str| is_message(kind) || ["*/*", "application/*"].contains(&kind);
     match head.method {
@@ -75,9 +81,7 @@ async fn query(
         Method::POST if !media_types(&head.headers, &CONTENT_TYPE).any(is_message) => {
             Err(StatusCode::UNSUPPORTED_MEDIA_TYPE)
         }
-        Method::POST => {
-            (session.patiently(in_body(body, limit)).await).ok_or(StatusCode::REQUEST_TIMEOUT)?
-        }
+        Method::POST => content,
         _ => Err(StatusCode::METHOD_NOT_ALLOWED),
     }
 }
@@ -107,12 +111,16 @@ fn in_url(parameters: &str, limit: usize) -> Result<Vec<u8>, StatusCode> {
 }
 
 async fn in_body(body: &mut impl Body, limit: usize) -> Result<Vec<u8>, StatusCode> {
-    let mut query = Vec::new();
-    while let Some(piece) = body.next().await.map_err(|()| StatusCode::BAD_REQUEST)? {
-        if query.len() + piece.remaining() > limit {
-            return Err(StatusCode::PAYLOAD_TOO_LARGE);
+    let (mut query, mut length) = (Vec::new(), 0);
+    while length <= u16::MAX.into()
+        && let Some(piece) = body.next().await.map_err(|()| StatusCode::BAD_REQUEST)?
+    {
+        length += piece.remaining();
+        if length <= limit {
+            query.put(piece);
         }
-        query.put(piece);
     }
-    Ok(query)
+    (length <= limit)
+        .then_some(query)
+        .ok_or(StatusCode::PAYLOAD_TOO_LARGE)
 }

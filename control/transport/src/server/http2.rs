@@ -14,6 +14,7 @@ use tokio_rustls::server::TlsStream;
 
 use super::doh;
 use super::multiplex::{End, Outcome, Requests, Session};
+use super::records::Records;
 use crate::stream::{Handler, Slot};
 
 /// How long a client has to take its GOAWAY.
@@ -31,7 +32,7 @@ pub(super) async fn serve(socket: TlsStream<TcpStream>, slot: Slot, handler: Arc
         .max_header_list_size(doh::HEADER_SIZE)
         .max_pending_accept_reset_streams(limits.streams as usize)
         .initial_connection_window_size(WINDOW)
-        .handshake(socket);
+        .handshake(Records::new(socket));
     if let Some(connection) = slot.handshake(handshake).await {
         let session = Session::new(slot, handler);
         session
@@ -61,7 +62,7 @@ impl doh::Body for RecvStream {
     }
 }
 
-impl Requests for Connection<TlsStream<TcpStream>, Bytes> {
+impl Requests for Connection<Records, Bytes> {
     type Request = Exchange;
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Exchange>> {

@@ -23,6 +23,8 @@ struct Connection {
 
 pub(super) async fn serve(quic: quinn::Connection, slot: Slot, handler: Arc<dyn Handler>) {
     let mut builder = h3::server::builder();
+    // aioquic misses the end of a response that a reserved frame follows.
+    builder.send_grease(false);
     builder.max_field_section_size(doh::HEADER_SIZE.into());
     let handshake = builder.build(h3_quinn::Connection::new(quic.clone()));
     let Some(connection) = slot.handshake(handshake).await else {

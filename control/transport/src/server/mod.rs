@@ -6,6 +6,7 @@ mod http2;
 mod http3;
 mod multiplex;
 mod quic;
+mod records;
 mod tcp;
 
 use std::io;
