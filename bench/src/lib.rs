@@ -5,3 +5,4 @@ pub mod lab;
 pub mod load;
 pub mod race;
 pub mod replay;
+pub mod zone;

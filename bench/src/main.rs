@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use shrike_bench::{demo, load, race, replay};
+use shrike_bench::{demo, load, race, replay, zone};
 
 /// Demo, load generator and benchmark for Shrike
 #[derive(Parser)]
@@ -17,12 +17,15 @@ enum Command {
     Race(race::Args),
     /// Run resolver scenarios in Deckard's format, on a simulated network
     Replay(replay::Args),
+    /// Measure how long a zone file takes to load
+    Zone(zone::Args),
 }
 
 fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Demo(args) => demo::run(&args),
         Command::Load(args) => load::command::run(&args),
+        Command::Zone(args) => zone::run(&args),
         Command::Race(args) => race::run(&args),
         Command::Replay(args) => match replay::run(&args) {
             Ok(false) => return ExitCode::FAILURE,

@@ -3,13 +3,13 @@
 mod stage;
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
-use crate::lab::{DnsperfReport, Process, Shrike, Stats, wait_until};
+use crate::lab::{DnsperfReport, Process, Scratch, Shrike, Stats, wait_until};
 use stage::{NAMES, Stage, ZONE};
 
 /// The options of `shrike-bench demo`.
@@ -26,10 +26,10 @@ pub struct Args {
 /// Runs the demo. Everything that it starts is gone when it returns.
 pub fn run(args: &Args) -> Result<()> {
     let binary = find_daemon(args)?;
-    let stage = Stage::build()?;
+    let mut stage = Stage::build()?;
     let mut results = Vec::new();
 
-    let shrike = stage.start_shrike(&binary, "auto")?;
+    let shrike = stage.start_shrike(&binary, "auto", "")?;
     println!(
         "\n$ shrike status\n{}",
         shrike.cli("status")?.stdout.trim_end()
@@ -51,7 +51,7 @@ pub fn run(args: &Args) -> Result<()> {
     stop(shrike)?;
 
     for mode in ["af-xdp", "off"].into_iter().filter(|_| has_xdp) {
-        let shrike = stage.start_shrike(&binary, mode)?;
+        let shrike = stage.start_shrike(&binary, mode, "")?;
         dnsperf(&stage, &shrike, "warming up", Load::EachNameOnce)?;
         let title = format!("warm, mode {mode}");
         results.push(dnsperf(
@@ -63,6 +63,44 @@ pub fn run(args: &Args) -> Result<()> {
         stop(shrike)?;
     }
     print_results(&results);
+    cut_cable(&mut stage, &binary)
+}
+
+/// Makes an in-tree hint, cuts the zone off from its parents, and asks without and with the hint.
+fn cut_cable(stage: &mut Stage, binary: &Path) -> Result<()> {
+    let (files, shrike) = (Scratch::new()?, stage.start_shrike(binary, "auto", "")?);
+    let added = shrike.cli(&format!(
+        "hints add {ZONE} --dir {}",
+        files.path().display()
+    ))?;
+    stop(shrike)?;
+    if !stage.cut_cable()? {
+        println!("\nThe cable cut needs root.");
+        return Ok(());
+    }
+    ensure!(
+        added.status.success(),
+        "`shrike hints add` failed: {}",
+        added.stderr
+    );
+    print!("\n$ shrike hints add {ZONE}\n{}", added.stdout);
+    for (story, section, expected) in [
+        (
+            "The cable is cut: the root and the top-level domain are gone, and the cache is cold.",
+            "",
+            "SERVFAIL",
+        ),
+        (
+            "With that in-tree hint, the zone resolves and validates all the same.",
+            &added.stdout,
+            " ad;",
+        ),
+    ] {
+        let shrike = stage.start_shrike(binary, "auto", section)?;
+        println!("\n{story}");
+        dig(stage, &shrike, "www", expected)?;
+        stop(shrike)?;
+    }
     Ok(())
 }
 

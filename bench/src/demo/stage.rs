@@ -41,7 +41,7 @@ impl Stage {
     pub fn build() -> Result<Self> {
         let lines = |line: fn(u64) -> String| (0..NAMES).map(line).collect::<String>();
         let records = lines(|n| format!("host{n} A 192.0.2.{}\n", n % 256))
-            + "www A 192.0.2.80\nforged A 198.51.100.1";
+            + "www A 192.0.2.80\nforged A 198.51.100.1\n_in-tree TXT 2099-01-01T00:00:00Z";
         let files = Scratch::new()?;
         let (client, server, address, backdrop) = match Namespace::new() {
             Ok(_) => {
@@ -65,8 +65,20 @@ impl Stage {
         })
     }
 
-    /// Starts the daemon with the fast path in `mode`, if there is an interface for it.
-    pub fn start_shrike(&self, binary: &Path, mode: &str) -> Result<Shrike> {
+    /// Stops the servers above the zone. False if there are none.
+    pub fn cut_cable(&mut self) -> Result<bool> {
+        let Backdrop::Lab { internet, .. } = &mut self.backdrop else {
+            return Ok(false);
+        };
+        internet
+            .stop(1)
+            .and_then(|()| internet.stop(2))
+            .map(|()| true)
+    }
+
+    /// Starts the daemon with `more` sections, and with the fast path in `mode` if there is an
+    /// interface for it.
+    pub fn start_shrike(&self, binary: &Path, mode: &str, more: &str) -> Result<Shrike> {
         let rest = match &self.backdrop {
             Backdrop::Lab {
                 internet,
@@ -80,7 +92,7 @@ impl Stage {
                 nsd.address()
             ),
         };
-        let config = format!("[server]\nlisten = [\"{}\"]\n{rest}", self.address);
+        let config = format!("[server]\nlisten = [\"{}\"]\n{rest}{more}", self.address);
         Shrike::start(binary, &self.server, &config, self.address)
     }
 }

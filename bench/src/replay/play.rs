@@ -115,7 +115,7 @@ async fn ask(resolver: &Arc<Resolver<Stage>>, entry: &Entry) -> Result<Answered>
         deliver,
     );
     Ok(match receiver.await? {
-        Outcome::Fresh(answer) | Outcome::Stale(answer) => {
+        Outcome::Fresh(answer) | Outcome::Stale(answer) | Outcome::Partial(answer) => {
             let rendered = Rendered::new(
                 &answer,
                 &key.question().name,

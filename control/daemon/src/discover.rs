@@ -59,8 +59,13 @@ impl Check for Witness {
         _: &ServerName<'_>,
         _: UnixTime,
     ) -> Result<(), String> {
-        self.0
+        let first = self
+            .0
             .get_or_init(|| chain.iter().map(|der| der.clone().into_owned()).collect());
+        // The certificate that is judged must be that of the server which answers.
+        if first[0] != chain[0] {
+            return Err("its certificate changed between two connections".to_owned());
+        }
         Ok(())
     }
 }
@@ -128,7 +133,9 @@ async fn connect(service: &Service) -> Result<(Peer, Vec<CertificateDer<'static>
             tokio::time::timeout(PROBE_TIME, client.exchange(PROBE)).await,
             witness.0.get(),
         ) {
-            (Ok(Ok(_)), Some(chain)) => return Ok((peer, chain.clone())),
+            (Ok(Ok(reply)), Some(chain)) if reply.get(2).is_some_and(|flags| flags & 0x80 != 0) => {
+                return Ok((peer, chain.clone()));
+            }
             (Ok(Err(error)), _) => cause = format!("{address} does not work: {error}"),
             _ => cause = format!("{address} does not answer"),
         }
@@ -161,6 +168,9 @@ fn judge(
         .domain
         .as_ref()
         .is_some_and(|domain| terms.names.contains(domain));
+    // At a public provider, another path may be another customer's (RFC 9461 section 8.1.2).
+    let has_usual_path =
+        service.kind != Kind::Doh || service.path.as_deref() == Some(shrike_transport::DOH_PATH);
     let models = [
         (
             "your pin",
@@ -172,7 +182,9 @@ fn judge(
         ),
         (
             "a public CA, for a name that you listed",
-            is_listed.then(|| issued(&PUBLIC)).flatten(),
+            (is_listed && has_usual_path)
+                .then(|| issued(&PUBLIC))
+                .flatten(),
         ),
     ];
     let mut objections = Vec::new();
@@ -188,7 +200,7 @@ fn judge(
     objections.dedup();
     let is_public = issued(&PUBLIC).is_some_and(|trust| check(&trust).is_ok());
     let matched = match (advertised.is_some(), is_public) {
-        (_, true) => "a public CA, for a name that you did not list",
+        (_, true) => "a public CA, for a name or path that you did not list",
         (true, _) => "only its own advertised fingerprint",
         _ if objections.is_empty() => {
             return Err(

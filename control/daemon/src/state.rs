@@ -1,9 +1,13 @@
 //! The files that outlast the daemon.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+
+use shrike_cache::Name;
+use shrike_resolver::keeper::Store;
+use shrike_transport::tls::fingerprint;
 
 /// The mode of a file that holds a secret.
 pub(crate) const PRIVATE: u32 = 0o600;
@@ -62,4 +66,62 @@ pub(crate) fn set_aside(path: &Path, cause: &dyn std::fmt::Display, consequence:
         "DAMAGED STATE FILE {}: {cause}; {fate}; {consequence}",
         path.display()
     );
+}
+
+/// A name for a zone's file that is safe in any directory, like `example.net.json` or `@.json`.
+pub(crate) fn file_name(zone: &Name, extension: &str) -> String {
+    let escape = |byte: u8| match byte {
+        b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_' | b'.' => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    };
+    match zone.to_string().bytes().map(escape).collect::<String>() {
+        _ if zone.is_root() => format!("@.{extension}"),
+        // A file's name has 255 bytes at most. The digest keeps long ones apart.
+        long if long.len() > 200 => format!(
+            "{}{}.{extension}",
+            &long[..100],
+            fingerprint(zone.as_wire())
+        ),
+        name => name + extension,
+    }
+}
+
+/// The keys and servers that were learnt, in a file for each zone.
+pub(crate) struct Anchors(PathBuf);
+
+impl Anchors {
+    pub(crate) fn new(state_dir: &Path) -> Self {
+        Self(state_dir.join("anchors"))
+    }
+
+    fn path(&self, zone: &Name) -> PathBuf {
+        self.0.join(file_name(zone, "json"))
+    }
+}
+
+impl Store for Anchors {
+    fn load(&self, zone: &Name) -> io::Result<Option<Vec<u8>>> {
+        match fs::read(self.path(zone)) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                Ok(None)
+            }
+            result => result.map(Some),
+        }
+    }
+
+    fn save(&self, zone: &Name, bytes: &[u8]) -> io::Result<()> {
+        let path = self.path(zone);
+        write(&path, bytes, PUBLIC)
+            .map_err(|error| io::Error::other(format!("{}: {error}", path.display())))
+    }
+
+    fn set_aside(&self, zone: &Name, cause: &str) {
+        set_aside(
+            &self.path(zone),
+            &cause,
+            "validation starts again from the configured anchors",
+        );
+    }
 }

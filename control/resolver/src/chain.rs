@@ -6,9 +6,11 @@ use futures_util::FutureExt;
 use shrike_cache::{Answer, Entry, Name, Question, Rtype, Seconds};
 use smallvec::smallvec;
 
+use crate::routes::Route;
+use crate::setup::Setup;
 use crate::step::Entries;
-use crate::work::{Purpose, Task, Work};
-use crate::{Environment, Failure, Resolver, limits};
+use crate::work::{Purpose, Resolution, Task, Work};
+use crate::{Environment, Failure, Outcome, Resolver, limits};
 
 /// An answer in the making.
 struct Chain {
@@ -89,6 +91,33 @@ impl<E: Environment> Work<'_, E> {
 }
 
 impl<E: Environment> Resolver<E> {
+    /// As much of the answer as the local zones have.
+    pub(crate) fn local_only(self: &Arc<Self>, question: &Question, setup: Arc<Setup>) -> Outcome {
+        let (resolution, mut chain) = (
+            Resolution::new(Arc::clone(self), setup),
+            Chain::new(question),
+        );
+        while let Some(open) = &chain.open {
+            let zone = match resolution.setup.routes.route(&open.name, open.rtype) {
+                Route::Local(zone) if !zone.is_mirror() => zone,
+                _ => return Outcome::Partial(chain.answer),
+            };
+            let task = Task {
+                question: open.clone(),
+                purpose: Purpose::Answer,
+            };
+            let origin = zone.origin_at(resolution.seconds());
+            if let Err(failure) = chain.extend(resolution.work(&task).keep(
+                &zone.answer(open),
+                origin,
+                false,
+            )) {
+                return Outcome::Failed(failure);
+            }
+        }
+        Outcome::Fresh(chain.answer)
+    }
+
     /// The whole answer from the cache, if no step of it expired `grace` seconds ago or earlier.
     pub(crate) fn cached(&self, question: &Question, grace: Seconds) -> Option<Answer> {
         let now = self.environment.seconds();

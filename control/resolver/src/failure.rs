@@ -35,6 +35,10 @@ pub enum Failure {
     NoChain,
     /// A query for the root key sentinel, whose answer is no (RFC 8509).
     Sentinel,
+    /// The zone is waiting for its first transfer or signal.
+    NotReady,
+    /// There is no current copy of the local zone.
+    ZoneUnavailable,
     /// The same question failed a moment ago.
     Recent,
     /// [`limits::ALIAS_STEPS`](crate::limits::ALIAS_STEPS), which also ends loops.
@@ -64,7 +68,8 @@ pub enum Failure {
 
 impl Failure {
     /// Each Extended DNS Error that Shrike gives of its own, for a failure or otherwise.
-    pub const INFO_CODES: [u16; 16] = [0, 3, 6, 7, 8, 9, 10, 11, 12, 13, 18, 19, 20, 21, 22, 23];
+    pub const INFO_CODES: [u16; 17] =
+        [0, 3, 6, 7, 8, 9, 10, 11, 12, 13, 14, 18, 19, 20, 21, 22, 23];
 
     /// The name in statistics.
     pub fn name(self) -> &'static str {
@@ -92,7 +97,8 @@ impl Failure {
     /// Whether it comes from the state of one resolution, and says nothing of the question itself.
     pub(crate) fn is_of_one_resolution(self) -> bool {
         use Failure::{
-            Cycle, HashLimit, LookupLimit, NestingLimit, QueryLimit, SignatureLimit, TimeLimit,
+            Cycle, HashLimit, LookupLimit, NestingLimit, NotReady, QueryLimit, SignatureLimit,
+            TimeLimit,
         };
         matches!(
             self,
@@ -100,6 +106,7 @@ impl Failure {
                 | HashLimit
                 | LookupLimit
                 | NestingLimit
+                | NotReady
                 | QueryLimit
                 | SignatureLimit
                 | TimeLimit
@@ -128,6 +135,8 @@ impl Failure {
             Self::Bogus(flaw) => ("bogus", flaw.describe().0, flaw.describe().1),
             Self::NoChain => ("no-chain", Code::DNSKEY_MISSING, "the DS or DNSKEY records for validation cannot be fetched"),
             Self::Sentinel => ("sentinel", other, "root key sentinel"),
+            Self::NotReady => ("not-ready", Code::NOT_READY, "the zone is still being set up"),
+            Self::ZoneUnavailable => ("zone-unavailable", Code::NOT_READY, "the local zone has no current copy"),
             Self::Recent => ("cached-failure", Code::CACHED_ERROR, "this query failed a moment ago"),
             Self::AliasLimit => ("alias-limit", other, "limit on CNAME and DNAME steps"),
             Self::QueryLimit => ("query-limit", other, "limit on upstream queries"),

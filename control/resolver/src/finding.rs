@@ -174,9 +174,7 @@ impl Finding {
 }
 
 fn records(set: &RRset, section: Section) -> impl Iterator<Item = Record<'_>> {
-    let data = set.data.iter().map(|data| (set.rtype, data));
-    let signatures = set.signatures.iter().map(|data| (Rtype::RRSIG, data));
-    data.chain(signatures).map(move |(rtype, data)| Record {
+    set.each_record().map(move |(rtype, data)| Record {
         section,
         owner: set.owner.as_wire(),
         rtype,

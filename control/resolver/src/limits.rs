@@ -152,3 +152,27 @@ pub const ADVICE_INTERVAL: Duration = Duration::from_secs(600);
 pub const STALE_AFTER: Duration = Duration::from_millis(1800);
 /// The TTL of a stale record (RFC 8767 section 4).
 pub const STALE_TTL: Seconds = 30;
+
+// Trust anchors, hints and local zones. Times are in seconds where they are not durations.
+
+/// How long a new key must stay before it is trusted, and a revoked one be gone before it is
+/// removed (RFC 5011 section 2.4).
+pub const HOLD_DOWN: u64 = 30 * 86_400;
+/// Bounds on the time between looks at a zone's keys (RFC 5011 section 2.3).
+pub const KEY_REFRESH: (u64, u64) = (3600, 15 * 86_400);
+/// The same after a look that failed.
+pub const KEY_RETRY: (u64, u64) = (3600, 86_400);
+/// Keys of one zone whose state is kept. RFC 5011 section 2.4.3 asks for five.
+pub const TRACKED_KEYS: usize = 32;
+/// How long a hint outlives its `_in-tree` record (draft-kolkman-in-tree-hints section 3.1).
+pub const SIGNAL_GRACE: i64 = 30 * 86_400;
+/// A hint's servers, signal and parent are checked by their TTLs, but within these.
+pub const HINT_RECHECK: (Duration, Duration) = (Duration::from_secs(5), Duration::from_hours(24));
+/// The wait after such a check failed.
+pub const HINT_RETRY: Duration = Duration::from_secs(30);
+/// The wait after the state could not be saved.
+pub const SAVE_RETRY: Duration = Duration::from_secs(300);
+/// Records in one RRset of a local zone. No message holds more than about 4,000 addresses.
+pub const RECORDS_PER_RRSET: usize = 4096;
+/// The size of a zone's files, or of its transfer. The root's has 2 MiB.
+pub const ZONE_BYTES: u64 = 256 << 20;

@@ -13,7 +13,7 @@ use shrike_cache::{Name, Question, Rtype, Seconds};
 use smallvec::SmallVec;
 
 use crate::ask::Role;
-use crate::dnssec::Rrsig;
+use crate::dnssec::{Dnskey, Rrsig, Verifier};
 use crate::limits;
 
 const OPTION_EDE: u16 = 15;
@@ -177,10 +177,12 @@ fn echoes(message: &Message<&[u8]>, asked: &Question) -> bool {
     }
 }
 
-type ParsedHeader<'a> = RecordHeader<ParsedName<&'a [u8]>>;
+pub(crate) type ParsedHeader<'a> = RecordHeader<ParsedName<&'a [u8]>>;
 
 /// The next record's header, and a parser for its data.
-fn read_record<'a>(parser: &mut Parser<'a, [u8]>) -> Option<(ParsedHeader<'a>, Parser<'a, [u8]>)> {
+pub(crate) fn read_record<'a>(
+    parser: &mut Parser<'a, [u8]>,
+) -> Option<(ParsedHeader<'a>, Parser<'a, [u8]>)> {
     let header = RecordHeader::parse_ref(parser).ok()?;
     let data = parser.parse_parser(header.rdlen().into()).ok()?;
     Some((header, data))
@@ -230,7 +232,7 @@ fn add_record(
 }
 
 /// False for the types that only a question or the message itself can have (RFC 6895 section 3.1).
-fn holds_data(rtype: Rtype) -> bool {
+pub(crate) fn holds_data(rtype: Rtype) -> bool {
     !matches!(rtype.to_int(), 0 | 41 | 128..=255)
 }
 
@@ -277,6 +279,40 @@ impl RRset {
     /// The signatures that can be read.
     pub(crate) fn rrsigs(&self) -> impl Iterator<Item = Rrsig<'_>> {
         self.signatures.iter().filter_map(|data| Rrsig::new(data))
+    }
+
+    /// The type and data of each record, signatures last.
+    pub(crate) fn each_record(&self) -> impl Iterator<Item = (Rtype, &Data)> {
+        let signatures = self.signatures.iter().map(|data| (Rtype::RRSIG, data));
+        self.data
+            .iter()
+            .map(|data| (self.rtype, data))
+            .chain(signatures)
+    }
+
+    /// A signature by this key of `zone` that holds at the Unix time `now`. This is for checks outside
+    /// a resolution, and takes no signature of a wildcard's expansion.
+    pub(crate) fn signature_by(
+        &self,
+        key: Dnskey<'_>,
+        zone: &Name,
+        verifier: &dyn Verifier,
+        now: u64,
+    ) -> Option<Rrsig<'_>> {
+        let fits = |signature: &Rrsig<'_>| {
+            (signature.tag(), signature.algorithm(), &signature.signer)
+                == (key.tag(), key.algorithm(), zone)
+                && signature.wildcard_parent(&self.owner).is_none()
+                && signature.time_left(now).is_ok()
+        };
+        self.rrsigs()
+            .filter(fits)
+            .take(limits::KEYS_PER_TAG)
+            .find(|signature| {
+                let signed =
+                    signature.signed_data(&self.owner, self.data.iter().map(|data| &data[..]));
+                verifier.verify(key, &signed, signature.signature)
+            })
     }
 
     /// The name that a CNAME or DNAME points to.

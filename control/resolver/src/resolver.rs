@@ -2,24 +2,26 @@
 
 use std::net::IpAddr;
 use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use futures_util::future::{Either, select};
 use shrike_cache::{Answer, Cache, Question, Seconds};
+use tokio::sync::Notify;
 
 use crate::errands::Errands;
 use crate::flights::{FlightKey, Flights, Joined, Waiter, Waiters};
 use crate::iterate::{Authorities, Probed, Upgrades};
 use crate::recent_failures::RecentFailures;
-use crate::routes::Route;
+use crate::routes::{Route, Start};
 use crate::setup::Setup;
 use crate::stats::Counters;
 use crate::step::Entries;
 use crate::trace::Tracer;
 use crate::validate::{Checks, ProofIndex, sentinel};
-use crate::work::{Purpose, Resolution, Task, lock};
+use crate::work::{Purpose, Resolution, Task, Work, lock};
 use crate::{Environment, Failure, Settings, Stats, Upstream, limits};
 
 /// Resolves questions into a cache. Its methods must be called inside a tokio runtime.
@@ -35,6 +37,10 @@ pub struct Resolver<E> {
     pub(crate) upgrades: Upgrades,
     pub(crate) proofs: ProofIndex,
     pub(crate) checks: Checks,
+    /// Whether a client's query has needed resolving yet.
+    pub(crate) is_asked: AtomicBool,
+    /// Rung when that or the settings change.
+    pub(crate) reconfigured: Notify,
     /// Only the private resolver of one trace has this.
     pub(crate) tracer: Option<Tracer>,
 }
@@ -53,6 +59,9 @@ pub enum Outcome {
     Fresh(Answer),
     /// With expired data, because nothing better came in time (RFC 8767).
     Stale(Answer),
+    /// With what a local zone has for a client that wants no recursion: a referral, or aliases that
+    /// lead out of it. This is for that client alone.
+    Partial(Answer),
     /// With no answer.
     Failed(Failure),
 }
@@ -78,6 +87,8 @@ impl<E: Environment> Resolver<E> {
             authorities: Arc::default(),
             upgrades: Upgrades::default(),
             checks: Checks::default(),
+            is_asked: AtomicBool::new(false),
+            reconfigured: Notify::new(),
             tracer: None,
         }
     }
@@ -110,13 +121,22 @@ impl<E: Environment> Resolver<E> {
             client: Some(client),
             deliver: Box::new(deliver),
         };
-        if !recursive
-            && !matches!(
-                setup.routes.route(&question.name, question.rtype),
-                Route::Special(_)
-            )
-        {
-            return self.deliver([waiter], &Outcome::Failed(Failure::NotRecursive));
+        match setup.routes.route(&question.name, question.rtype) {
+            _ if recursive => {}
+            Route::Special(_) => {}
+            Route::Local(zone) if !zone.is_mirror() => {
+                return self.deliver([waiter], &self.local_only(&question, Arc::clone(&setup)));
+            }
+            Route::Iterate(Start::Delegation(zone, servers)) if !zone.is_mirror() => {
+                let mut answer = Answer::default();
+                answer.push(zone.referral_reply(servers, self.environment.seconds()));
+                return self.deliver([waiter], &Outcome::Partial(answer));
+            }
+            _ => return self.deliver([waiter], &Outcome::Failed(Failure::NotRecursive)),
+        }
+        if !self.is_asked.load(Relaxed) {
+            self.is_asked.store(true, Relaxed);
+            self.reconfigured.notify_waiters();
         }
         let key = FlightKey {
             task: Task {
@@ -182,6 +202,36 @@ impl<E: Environment> Resolver<E> {
         pending.flights.join(key, waiter)
     }
 
+    /// Completes once a client's query has needed resolving.
+    pub(crate) async fn until_asked(&self) {
+        while let (rung, false) = (self.reconfigured.notified(), self.is_asked.load(Relaxed)) {
+            rung.await;
+        }
+    }
+
+    /// Completes a question, and starts over with each new settings while its zone is not ready.
+    async fn complete(
+        self: &Arc<Self>,
+        work: &Work<'_, E>,
+        refresh: bool,
+    ) -> Result<Answer, Failure> {
+        let (mut result, mut era) = (work.complete(refresh).await, work.setup.era);
+        while matches!(result, Err(Failure::NotReady)) && work.now() < work.budget.deadline() {
+            let (rung, setup) = (self.reconfigured.notified(), self.setup.load_full());
+            if std::mem::replace(&mut era, setup.era) == era {
+                select(
+                    pin!(rung),
+                    pin!(self.environment.sleep_until(work.budget.deadline())),
+                )
+                .await;
+            } else {
+                let again = Resolution::new(Arc::clone(self), setup);
+                result = again.work(work.task).complete(refresh).boxed().await;
+            }
+        }
+        result
+    }
+
     /// Runs one resolution to its end, even after its clients have had stale data.
     async fn fly(self: Arc<Self>, key: FlightKey, refresh: bool, setup: Arc<Setup>) {
         let resolution = Resolution::new(self, setup);
@@ -189,7 +239,7 @@ impl<E: Environment> Resolver<E> {
         let known = || this.known(question, &this.setup.load());
         let result = {
             let work = resolution.work(&key.task);
-            let completion = pin!(work.complete(refresh));
+            let completion = pin!(this.complete(&work, refresh));
             let patience = pin!(
                 this.environment
                     .sleep_until(work.now() + limits::STALE_AFTER)

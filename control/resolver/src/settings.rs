@@ -1,18 +1,27 @@
 //! What the operator decides about resolution.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use shrike_cache::{Name, Rtype, Seconds};
 
 use crate::dnssec::TrustAnchor;
-use crate::{Protocol, RootHints};
+use crate::{Hint, LocalZone, Protocol, RootHints};
 
 /// The resolver's part of the configuration. All of it can change while it runs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     /// Where queries go. Names under no forward zone are resolved from the root.
     pub forward: Vec<ForwardZone>,
-    /// How they are.
+    /// The zones that are answered from a copy.
+    pub zones: Vec<Arc<LocalZone>>,
+    /// The in-tree hints that are in use.
+    pub hints: Vec<Hint>,
+    /// Zones whose queries wait for the next settings.
+    pub waiting: Vec<Name>,
+    /// Zones whose queries fail.
+    pub unavailable: Vec<Name>,
+    /// How names are resolved from the root.
     pub recursion: Recursion,
     /// What is validated.
     pub dnssec: Dnssec,
@@ -54,6 +63,8 @@ pub struct Dnssec {
     pub anchors: Vec<TrustAnchor>,
     /// Nor are names under these, down to the next anchor (RFC 7646).
     pub negative_anchors: Vec<Name>,
+    /// Zones whose anchors are all revoked, so that nothing under them validates.
+    pub closed: Vec<Name>,
 }
 
 impl Settings {
@@ -67,6 +78,10 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             forward: Vec::new(),
+            zones: Vec::new(),
+            hints: Vec::new(),
+            waiting: Vec::new(),
+            unavailable: Vec::new(),
             recursion: Recursion {
                 root_hints: RootHints::built_in(),
                 qname_minimisation: true,
@@ -77,7 +92,7 @@ impl Default for Settings {
             },
             dnssec: Dnssec {
                 anchors: TrustAnchor::root(),
-                negative_anchors: Vec::new(),
+                ..Dnssec::default()
             },
             special_use: true,
             own_records: Vec::new(),

@@ -71,9 +71,9 @@ impl Setup {
     fn differs_on(&self, new: &Setup, entry: &Entry) -> bool {
         let (name, rtype) = (entry.name(), entry.rtype());
         self.routes.route(&name, rtype) != new.routes.route(&name, rtype)
-            || self.trust.covering(&name, rtype) != new.trust.covering(&name, rtype)
+            || !self.trust.carries_over(&new.trust, &name, rtype)
             // The proof's zone is its parent's, if it stands at a cut.
-            || entry.via().is_some_and(|zone| self.trust.covering(&zone, rtype) != new.trust.covering(&zone, rtype))
+            || entry.via().is_some_and(|zone| !self.trust.carries_over(&new.trust, &zone, rtype))
     }
 }
 
@@ -109,6 +109,7 @@ impl<E: Environment> Resolver<E> {
             });
             self.show_root_hints();
         }
+        self.reconfigured.notify_waiters();
     }
 
     /// Forgets answers and failures, and counts the answers. Flushing a tree walks the whole cache.
@@ -129,6 +130,17 @@ impl<E: Environment> Resolver<E> {
             Scope::Name(_) => self.cache.flush_name(name),
             Scope::Tree(_) => self.cache.flush_where(|entry| entry.name().is_within(name)),
         }
+    }
+
+    /// What the local zones have at `name`, whether or not it was ever asked for.
+    pub fn local_entries(&self, name: &Name) -> Vec<Arc<Entry>> {
+        let (setup, now) = (self.setup.load(), self.environment.seconds());
+        setup
+            .settings
+            .zones
+            .iter()
+            .flat_map(|zone| zone.entries_at(name, now))
+            .collect()
     }
 
     /// Stops validating under `name` for a time. False if there are too many such names already.

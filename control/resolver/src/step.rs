@@ -1,6 +1,6 @@
 //! Gets what the cache lacks for one name: asks whoever answers for it, validates, and stores.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -8,10 +8,10 @@ use shrike_cache::{Entry, Name, Question, Rank, Rtype, Security, Source};
 use smallvec::{SmallVec, smallvec};
 
 use crate::finding::{Finding, Findings, Origin};
-use crate::routes::Route;
+use crate::routes::{Absence, Route};
 use crate::validate::Rejection;
 use crate::work::{Purpose, Task, Work};
-use crate::{Environment, Failure, limits};
+use crate::{Environment, Failure, LocalZone, limits};
 
 /// Entries in the order of an answer. There is at least one.
 pub(crate) type Entries = SmallVec<[Arc<Entry>; 2]>;
@@ -37,14 +37,24 @@ impl<E: Environment> Work<'_, E> {
     /// The entry for this task's question, and perhaps those for the aliases that follow.
     pub(crate) async fn fetch(&self) -> Result<Entries, Failure> {
         let question = &self.task.question;
-        let route = match self.setup.routes.route(&question.name, question.rtype) {
-            Route::Special(zone) => {
-                let finding = self.setup.routes.answer(zone, question);
-                return Ok(self.keep(&[finding], self.own_origin(), false));
+        let routes = &self.setup.routes;
+        let route = match routes.route(&question.name, question.rtype) {
+            Route::Forward(_) if self.task.purpose == Purpose::Address => {
+                routes.route_for_address(&question.name, question.rtype)
             }
-            Route::Forward(_) if self.task.purpose == Purpose::Address => Route::Iterate,
             route => route,
         };
+        match route {
+            Route::Special(zone) => {
+                return Ok(self.keep(&[routes.answer(zone, question)], self.own_origin(), false));
+            }
+            Route::Local(zone) if let Some(entries) = self.read_local(zone).boxed().await => {
+                return Ok(entries);
+            }
+            Route::Absent(_, Absence::Awaited) => return Err(Failure::NotReady),
+            Route::Absent(_, Absence::Unavailable) => return Err(Failure::ZoneUnavailable),
+            _ => {}
+        }
         if let Some((finding, origin)) = self.synthesise(question) {
             return Ok(self.keep(&[finding], origin, false));
         }
@@ -56,6 +66,26 @@ impl<E: Environment> Work<'_, E> {
             self.advise(zone, *failure);
         }
         result
+    }
+
+    /// `None` if a copy of the root does not validate. Then the root's servers are asked.
+    async fn read_local(&self, zone: &LocalZone) -> Option<Entries> {
+        let (findings, origin) = (
+            zone.answer(&self.task.question),
+            zone.origin_at(self.seconds()),
+        );
+        if !zone.is_mirror() {
+            return Some(self.keep(&findings, origin, false));
+        }
+        let server = (Ipv4Addr::UNSPECIFIED, 0).into();
+        self.accept(&mut Heard {
+            findings,
+            server,
+            origin,
+            zone: Some(Name::root()),
+        })
+        .await
+        .ok()
     }
 
     /// Asks other servers while the answers are bogus.

@@ -88,7 +88,13 @@ pub enum Source {
     Forwarder(IpAddr, u16),
     /// An authoritative server, met while iterating.
     Authority(IpAddr),
-    /// The root hints file.
+    /// A zone file.
+    Zone,
+    /// A zone transfer from this primary.
+    Transfer(IpAddr),
+    /// A copy of the root zone, from either.
+    Mirror,
+    /// A hints file.
     Hints,
     /// Shrike itself.
     BuiltIn,
@@ -97,7 +103,7 @@ pub enum Source {
 impl Source {
     /// Whether Shrike speaks with authority for such data.
     pub fn is_own(self) -> bool {
-        matches!(self, Self::BuiltIn)
+        matches!(self, Self::BuiltIn | Self::Zone | Self::Transfer(_))
     }
 }
 
@@ -353,6 +359,9 @@ impl fmt::Display for Source {
         match *self {
             Self::Forwarder(ip, port) => write!(f, "forwarder {}", SocketAddr::new(ip, port)),
             Self::Authority(ip) => write!(f, "authority {ip}"),
+            Self::Zone => f.write_str("zone file"),
+            Self::Transfer(ip) => write!(f, "transfer from {ip}"),
+            Self::Mirror => f.write_str("local root zone"),
             Self::Hints => f.write_str("root hints"),
             Self::BuiltIn => f.write_str("built in"),
         }

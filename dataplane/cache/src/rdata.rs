@@ -72,7 +72,7 @@ pub fn to_text(rtype: Rtype, data: &[u8]) -> String {
 }
 
 /// The form of RFC 3597 section 5, which suits any data.
-fn generic_text(data: &[u8]) -> String {
+pub fn generic_text(data: &[u8]) -> String {
     let hex: String = data.iter().map(|byte| format!("{byte:02x}")).collect();
     format!("\\# {} {hex}", data.len()).trim_end().to_owned()
 }

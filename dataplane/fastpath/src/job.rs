@@ -16,6 +16,8 @@ use crate::{Counters, Query, Reply};
 pub enum Job {
     /// A query that needs an answer.
     Miss(Miss),
+    /// A NOTIFY, and the whole of it.
+    Notify(Miss, Box<[u8]>),
     /// A query that was answered from a reply near its end.
     Refresh(Request),
 }
@@ -100,8 +102,12 @@ impl Miss {
         let mut message = [0; MAX_UDP_REPLY];
         message[..MAX_HEAD].copy_from_slice(head);
         let length = reply.write(query, &mut message[..query.udp_limit()]);
+        self.send(&message[..length], counters)
+    }
+
+    /// The same for a message of the caller's making, which must fit a UDP reply.
+    pub fn send(self, message: &[u8], counters: &Counters) -> Option<WakeUp> {
         counters.answered(1, self.received.elapsed());
-        let message = &message[..length];
         let sent = match self.way_back {
             WayBack::Socket(socket, route) => {
                 socket.send(message, &route).then_some(None).ok_or(())

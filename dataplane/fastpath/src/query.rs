@@ -14,6 +14,7 @@ const CLASS_IN: u16 = 1;
 
 pub(crate) const QR: u16 = 0x8000;
 pub(crate) const OPCODE: u16 = 0x7800;
+const NOTIFY: u16 = 0x2000;
 pub(crate) const AA: u16 = 0x0400;
 pub(crate) const TC: u16 = 0x0200;
 pub(crate) const RD: u16 = 0x0100;
@@ -122,7 +123,7 @@ impl Query {
         if self.edns.is_some_and(|edns| edns.version != 0) {
             return unsupported(OptRcode::BADVERS, "");
         }
-        if self.flags & OPCODE != 0 {
+        if self.flags & OPCODE != 0 && !(self.is_notify() && well_formed) {
             return unsupported(OptRcode::NOTIMP, "");
         }
         // RFC 9619: exactly one question.
@@ -155,6 +156,12 @@ impl Query {
     #[inline]
     pub(crate) fn dnssec_ok(&self) -> bool {
         self.edns.is_some_and(|edns| edns.dnssec_ok)
+    }
+
+    /// Whether it tells of a changed zone (RFC 1996).
+    #[inline]
+    pub(crate) fn is_notify(&self) -> bool {
+        self.flags & OPCODE == NOTIFY && self.rtype == Rtype::SOA
     }
 
     /// The RD flag.

@@ -34,6 +34,8 @@ pub enum Action {
     },
     /// The table has no reply to this query for this group. The buffer is unchanged.
     Miss(Query, u8),
+    /// It is a NOTIFY of this length, for the control plane. The buffer is unchanged.
+    Notify(Query, usize),
     /// It gets no reply.
     Drop(Dropped),
 }
@@ -109,6 +111,9 @@ impl<'a> Responder<'a> {
         };
         if let Some(reply) = objection {
             return Ok((query, reply, None));
+        }
+        if query.is_notify() {
+            return Err(Action::Notify(query, message.len()));
         }
         match self
             .table

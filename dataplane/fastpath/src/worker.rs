@@ -50,6 +50,12 @@ impl<'a> Batch<'a> {
         message: &[u8],
         way_back: impl FnOnce() -> WayBack,
     ) -> Option<usize> {
+        let received = self.started;
+        let miss = |query, group| Miss {
+            request: Request::new(query, group, message),
+            received,
+            way_back: way_back(),
+        };
         match action {
             Action::Reply { length, refresh } => {
                 if let Some((query, group)) = refresh {
@@ -59,19 +65,19 @@ impl<'a> Batch<'a> {
                 self.answered += 1;
                 return Some(length);
             }
-            Action::Miss(query, group) => {
-                let miss = Miss {
-                    request: Request::new(query, group, message),
-                    received: self.started,
-                    way_back: way_back(),
-                };
-                if !self.queue(Job::Miss(miss)) {
-                    self.counters.dropped(Dropped::QueueFull);
-                }
+            Action::Miss(query, group) => self.hand_over(Job::Miss(miss(query, group))),
+            Action::Notify(query, length) => {
+                self.hand_over(Job::Notify(miss(query, 0), message[..length].into()));
             }
             Action::Drop(reason) => self.counters.dropped(reason),
         }
         None
+    }
+
+    fn hand_over(&mut self, job: Job) {
+        if !self.queue(job) {
+            self.counters.dropped(Dropped::QueueFull);
+        }
     }
 
     fn queue(&mut self, job: Job) -> bool {

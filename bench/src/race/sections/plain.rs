@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use super::{LOST, RATE, Section, WRONG, interleave};
 use crate::lab::{DnsperfReport, Scratch};
 use crate::race::Race;
+use crate::race::contestant::Contestant;
 use crate::race::lane::Lane;
 use crate::race::report::{Cell, Column, Row, Table, Target};
 use crate::race::stats::Spread;
@@ -26,10 +27,18 @@ pub(super) fn run(section: Section, race: &Race, lanes: &[&Lane<'_>]) -> Result<
     };
     let (files, is_encrypted) = (Scratch::new()?, section != Section::Dnsperf);
     let queries = files.write("queries", &race.workload.asking_text)?;
+    // dnsdist caches the replies for each transport apart.
+    for lane in lanes
+        .iter()
+        .filter(|lane| is_encrypted && lane.contestant == Contestant::Dnsdist)
+    {
+        dnsperf(race, lane, &format!("-m {mode} -n 1 -l 300"), &queries)?;
+    }
+    let flags = format!("-m {mode} -l {}", race.round_time.as_secs_f64());
     let samples = interleave(section, race.rounds, lanes, |lane| {
         lane.confirm_hits(
             is_encrypted,
-            || dnsperf(race, lane, mode, &queries),
+            || dnsperf(race, lane, &flags, &queries),
             |run| run.noerror,
         )
     })?;
@@ -65,8 +74,7 @@ pub(super) fn run(section: Section, race: &Race, lanes: &[&Lane<'_>]) -> Result<
     })
 }
 
-fn dnsperf(race: &Race, lane: &Lane<'_>, mode: &str, queries: &Path) -> Result<DnsperfReport> {
-    let (server, seconds) = (lane.lab.server.ipv4, race.round_time.as_secs_f64());
+fn dnsperf(race: &Race, lane: &Lane<'_>, flags: &str, queries: &Path) -> Result<DnsperfReport> {
     let command = lane
         .lab
         .client
@@ -74,7 +82,7 @@ fn dnsperf(race: &Race, lane: &Lane<'_>, mode: &str, queries: &Path) -> Result<D
         .command("dnsperf")
         .cpus(&[race.cores.other]);
     // With the default time-out, one lost query would hold the round up for five seconds.
-    let flags = format!("-m {mode} -s {server} -l {seconds} -t 1 -d");
+    let flags = format!("{flags} -s {} -t 1 -d", lane.lab.server.ipv4);
     let output = command.words(&flags).arg(queries).run()?;
     let report: DnsperfReport = output.parse()?;
     ensure!(

@@ -65,6 +65,15 @@ pub(super) enum Command {
     /// Stop validating a broken zone for a time
     #[command(subcommand)]
     Nta(NtaCommand),
+    /// Show the trust anchors
+    #[command(subcommand)]
+    Anchors(List),
+    /// Show, make and check in-tree hints
+    #[command(subcommand)]
+    Hints(super::hints::Command),
+    /// Show the local zones
+    #[command(subcommand)]
+    Zones(List),
     /// Find encrypted resolvers by DNS-SD, and verify them
     Discover(super::discover::Args),
 }
@@ -134,6 +143,12 @@ pub(super) enum CacheCommand {
     },
     /// Show every entry
     Dump,
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum List {
+    /// Show each, with its state and what comes next
+    List,
 }
 
 #[derive(Debug, Subcommand)]

@@ -2,6 +2,7 @@
 
 mod args;
 mod discover;
+mod hints;
 mod output;
 mod table;
 #[cfg(test)]
@@ -16,7 +17,7 @@ use anyhow::{Result, bail};
 use clap::Parser;
 use tracing::Level;
 
-use self::args::{CacheCommand, Cli, Command, LogLevel, NtaCommand};
+use self::args::{CacheCommand, Cli, Command, List, LogLevel, NtaCommand};
 use self::output::{Output, OutputError};
 use crate::config::{self, Source};
 use crate::control::{CacheEntry, Client, ClientError, FailureKind, Request, Trace};
@@ -63,10 +64,7 @@ fn execute(cli: Cli, writer: &mut dyn Write) -> Result<()> {
         Command::Check(settings) => check(&settings.into_source(cli.socket), &mut out),
         Command::Status => out.print(&ask(socket, &Request::Status {})?, text::status),
         Command::Stats => out.print(&ask(socket, &Request::Stats {})?, text::stats),
-        Command::Upstreams => {
-            let upstreams: Vec<_> = ask(socket, &Request::Upstreams {})?;
-            out.print(&upstreams[..], text::upstreams)
-        }
+        Command::Upstreams => list(socket, &Request::Upstreams {}, &mut out, text::upstreams),
         Command::Reload => out.print(&ask(socket, &Request::Reload {})?, text::reloaded),
         Command::Cache(command) => cache(command, socket, &mut out),
         Command::Trace { name, rtype, cd } => {
@@ -78,6 +76,11 @@ fn execute(cli: Cli, writer: &mut dyn Write) -> Result<()> {
             }
         }
         Command::Discover(args) => discover::run(&args, &mut out),
+        Command::Anchors(List::List) => {
+            list(socket, &Request::AnchorsList {}, &mut out, text::anchors)
+        }
+        Command::Zones(List::List) => list(socket, &Request::ZonesList {}, &mut out, text::zones),
+        Command::Hints(command) => hints::run(command, socket, &mut out),
         Command::Nta(command) => nta(command, socket, &mut out),
     }
 }
@@ -137,11 +140,18 @@ fn nta(command: NtaCommand, socket: Option<&Path>, out: &mut Output<'_>) -> Resu
             &ask(socket, &Request::NtaRemove { name })?,
             text::nta_removed,
         ),
-        NtaCommand::List => {
-            let anchors: Vec<_> = ask(socket, &Request::NtaList {})?;
-            out.print(&anchors[..], text::nta_list)
-        }
+        NtaCommand::List => list(socket, &Request::NtaList {}, out, text::nta_list),
     }
+}
+
+/// Prints the result of a request that gives a list.
+fn list<T: serde::Serialize + serde::de::DeserializeOwned>(
+    socket: Option<&Path>,
+    request: &Request,
+    out: &mut Output<'_>,
+    as_text: fn(&[T]) -> String,
+) -> Result<()> {
+    out.print(&ask::<Vec<T>>(socket, request)?[..], as_text)
 }
 
 fn ask<T: serde::de::DeserializeOwned>(socket: Option<&Path>, request: &Request) -> Result<T> {

@@ -2,15 +2,17 @@
 
 use std::fmt;
 
-use super::{cache, dnssec, encrypted, fast_path, forward, mdns, recursion, server};
+use super::{cache, dnssec, encrypted, fast_path, forward, in_tree, mdns, recursion, server, zone};
 
-pub(super) const SECTIONS: [&Keys; 8] = [
+pub(super) const SECTIONS: [&Keys; 10] = [
     &server::KEYS,
     &fast_path::KEYS,
     &cache::KEYS,
     &forward::KEYS,
     &recursion::KEYS,
     &dnssec::KEYS,
+    &zone::KEYS,
+    &in_tree::KEYS,
     &encrypted::KEYS,
     &mdns::KEYS,
 ];

@@ -10,6 +10,7 @@ mod encrypted;
 mod error;
 mod fast_path;
 mod forward;
+mod in_tree;
 mod keys;
 mod mdns;
 mod recursion;
@@ -19,10 +20,14 @@ mod tests;
 pub(crate) mod text_file;
 mod upstream;
 pub(crate) mod values;
+mod zone;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 
+use shrike_cache::Name;
 use shrike_resolver::Recursion;
+use shrike_resolver::keeper::InTree;
 
 pub use cache::Cache;
 pub use dnssec::Dnssec;
@@ -35,6 +40,8 @@ pub use mdns::Mdns;
 pub use server::{MAX_ALLOW, Server};
 pub use upstream::{Place, Upstream};
 pub(crate) use upstream::{reaches, url};
+pub(crate) use zone::read as read_zone;
+pub use zone::{Content, Tsig, Zone};
 
 /// Where a configuration comes from. A flag that is given replaces the file's value.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -71,7 +78,7 @@ impl Source {
             .copied()
             .chain(encrypted.addresses())
             .collect();
-        Ok(Config {
+        let mut config = Config {
             mdns: Mdns::load(&root.section(&mdns::KEYS)?, &encrypted)?,
             encrypted,
             fast_path: FastPath::load(&root.section(&fast_path::KEYS)?, self)?,
@@ -79,8 +86,35 @@ impl Source {
             forward: forward::load(&root.sections(&forward::KEYS)?, self, &own)?,
             recursion: recursion::load(&root.section(&recursion::KEYS)?)?,
             dnssec: Dnssec::load(&root.section(&dnssec::KEYS)?)?,
+            zones: Vec::new(),
+            in_tree: Vec::new(),
             server,
-        })
+        };
+        let mut taken: HashMap<_, _> = config
+            .forward
+            .iter()
+            .map(|forward| (forward.zone.clone(), "a forward zone"))
+            .collect();
+        let mut claim = |name: &Name, kind| match taken.insert(name.clone(), kind) {
+            Some(other) => Err(format!(
+                "\"{name}\" is {other} already; keep one of the two"
+            )),
+            None => Ok(()),
+        };
+        for section in root.sections(&zone::KEYS)? {
+            let zone = config.zones.push_mut(Zone::load(&section)?);
+            claim(&zone.name, "a local zone").map_err(|message| section.error("name", message))?;
+        }
+        for section in root.sections(&in_tree::KEYS)? {
+            let hint = config.in_tree.push_mut(in_tree::load(
+                &section,
+                &config.recursion,
+                &config.dnssec,
+            )?);
+            claim(&hint.zone, "an in-tree hint")
+                .map_err(|message| section.error("zone", message))?;
+        }
+        Ok(config)
     }
 }
 
@@ -99,6 +133,10 @@ pub struct Config {
     pub recursion: Recursion,
     /// `[dnssec]`
     pub dnssec: Dnssec,
+    /// Each `[[zone]]`.
+    pub zones: Vec<Zone>,
+    /// Each `[[in-tree]]`.
+    pub in_tree: Vec<InTree>,
     /// `[encrypted]`
     pub encrypted: Encrypted,
     /// `[mdns]`
@@ -113,6 +151,30 @@ impl Config {
         warnings.extend(self.dnssec.warning());
         warnings.extend(self.forward.iter().filter_map(Forward::warning));
         warnings.extend(self.encrypted.warning());
+        for zone in &self.zones {
+            let Content::Primaries(primaries, _) = &zone.content else {
+                continue;
+            };
+            let is_allowed = |ip| {
+                self.server
+                    .allow
+                    .iter()
+                    .any(|network| network.contains(&ip))
+            };
+            warnings.extend(
+                primaries
+                    .iter()
+                    .find(|primary| !is_allowed(primary.ip()))
+                    .filter(|_| !zone.name.is_root())
+                    .map(|primary| {
+                        format!(
+                            "{} is outside server.allow, so its NOTIFY for zone \"{}\" is refused",
+                            primary.ip(),
+                            zone.name
+                        )
+                    }),
+            );
+        }
         warnings
     }
 

@@ -163,6 +163,28 @@ const MISTAKES: &[(&str, u32, &str)] = &[
     ),
     ("[encrypted]\nkey = 'key.pem'", 2, "no certificate for it"),
     ("[mdns]\nadvertise = true", 2, "nothing to advertise"),
+    ("[[zone]]\nname = 'a'", 1, "either file or primaries"),
+    (
+        "[[zone]]\nname = 'a'\nfile = '/dev/null'",
+        3,
+        "no SOA record",
+    ),
+    (
+        "[[zone]]\nname = 'a'\nprimaries = '::2'\ntsig-key = '/dev/null'",
+        4,
+        "not a TSIG key",
+    ),
+    (
+        "[[forward]]\nservers = '::2'\n[[zone]]\nname = '.'\nprimaries = '::2'",
+        4,
+        "a forward zone already",
+    ),
+    ("[[in-tree]]\nzone = 'a'", 1, "no in-domain server"),
+    (
+        "dnssec.validate = false\n[[in-tree]]\nzone = 'a'",
+        3,
+        "must be validated",
+    ),
     ("[[forward]]\nzone = 'a..b'", 2, "not a domain name"),
     ("[[forward]]\nzone = '*.lan'", 2, "write \"lan\""),
     ("[[forward]]\nservers = '0.0.0.0'", 2, "wildcard"),
@@ -415,7 +437,11 @@ fn the_reference_lists_exactly_the_keys_of_the_loader() {
 #[test]
 fn the_defaults_in_the_reference_are_the_real_ones() {
     let assignments: String = documented_keys()
-        .filter(|(key, _)| !key.starts_with("forward."))
+        .filter(|(key, _)| {
+            !["forward.", "zone.", "in-tree."]
+                .iter()
+                .any(|section| key.starts_with(section))
+        })
         .filter_map(|(key, row)| {
             let default = row
                 .split(" | ")

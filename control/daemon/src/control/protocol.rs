@@ -47,6 +47,17 @@ pub enum Request {
         #[serde(default)]
         cd: bool,
     },
+    /// Gives a list of [`AnchorStatus`](super::AnchorStatus).
+    AnchorsList {},
+    /// Gives a list of [`HintStatus`](super::HintStatus).
+    HintsList {},
+    /// Gives a [`HintSurvey`](super::HintSurvey).
+    HintsSurvey {
+        /// The zone to look at.
+        zone: Domain,
+    },
+    /// Gives a list of [`ZoneStatus`](super::ZoneStatus).
+    ZonesList {},
     /// Gives a list of [`NegativeAnchor`](super::NegativeAnchor).
     NtaList {},
     /// Gives the [`NegativeAnchor`](super::NegativeAnchor).

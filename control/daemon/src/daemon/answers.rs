@@ -16,6 +16,7 @@ use tokio::net::unix::pipe;
 use tokio::sync::oneshot;
 
 use super::system::System;
+use super::zones::Zones;
 
 /// Jobs taken before the resolutions that they started get their turn.
 const JOBS_PER_TURN: usize = 64;
@@ -28,6 +29,7 @@ pub(super) struct Answers {
     pub(super) fast_path: FastPath,
     pub(super) cache: Arc<Cache>,
     pub(super) resolver: Arc<Resolver<System>>,
+    pub(super) zones: Arc<Zones>,
 }
 
 impl Answers {
@@ -60,6 +62,13 @@ impl Answers {
     fn start(self: &Arc<Self>, job: Job) {
         match job {
             Job::Refresh(request) => self.refresh(request),
+            Job::Notify(miss, message) => {
+                let counters = self.fast_path.control_counters();
+                match self.zones.notify(message.into(), miss.client()) {
+                    Some(reply) => drop(miss.send(&reply, counters)),
+                    None => counters.dropped(Dropped::Malformed),
+                }
+            }
             Job::Miss(miss) => {
                 let (request, client) = (miss.request().clone(), miss.client());
                 self.resolve(request, client, move |answers, _, reply| {
@@ -93,6 +102,10 @@ impl Answers {
                 let reply = match outcome {
                     Outcome::Fresh(answer) => {
                         rendered = answers.publish(&key, &name, answer);
+                        Reply::answer(rendered.body())
+                    }
+                    Outcome::Partial(answer) => {
+                        rendered = Rendered::new(answer, &name, key.dnssec_ok(), clock::now(), 0);
                         Reply::answer(rendered.body())
                     }
                     Outcome::Stale(answer) => {
@@ -172,6 +185,14 @@ impl stream::Handler for Streams {
                     },
                 );
                 stream::Answer::Later(Box::pin(async { receiver.await.ok() }))
+            }
+            Action::Notify(..) => {
+                let reply = answers.zones.notify(message, peer.ip());
+                match reply {
+                    Some(_) => counters.answered(1, received.elapsed()),
+                    None => counters.dropped(Dropped::Malformed),
+                }
+                reply.map_or(stream::Answer::None, stream::Answer::Now)
             }
             Action::Drop(reason) => {
                 counters.dropped(reason);

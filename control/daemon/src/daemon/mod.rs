@@ -9,6 +9,7 @@ mod presence;
 mod running;
 mod settings;
 mod system;
+mod zones;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use shrike_cache::Cache;
 use shrike_fastpath::{Acl, FastPath};
+use shrike_resolver::keeper::Keeper;
 use shrike_resolver::{Resolver, Settings};
 use shrike_transport::server::{Bound, Server};
 use tokio::runtime::Handle;
@@ -18,13 +19,18 @@ use super::answers::{Answers, Streams};
 use super::forwarders::Forwarders;
 use super::presence::Presence;
 use super::system::System;
+use super::zones::Zones;
 use super::{lock, settings};
 use crate::config::{self, Config, Source};
 use crate::control::Reloaded;
+use crate::state::Anchors;
 
 /// How long a start or a reload waits for servers that have to be found. The search then goes on
 /// in the background.
 const SEARCH_TIME: Duration = Duration::from_secs(5);
+
+/// How often the addresses behind a wildcard listener are looked at, for DDR and DNS-SD.
+const ADDRESS_CHECK: Duration = Duration::from_secs(30);
 
 pub(super) struct Running {
     pub(super) source: Source,
@@ -44,6 +50,7 @@ pub(super) struct Running {
     pub(super) tcp: Server,
     pub(super) forwarders: Forwarders,
     pub(super) presence: Mutex<Presence>,
+    pub(super) keeper: Arc<Keeper<System>>,
     pub(super) started: Instant,
 }
 
@@ -77,12 +84,18 @@ impl Running {
                 Arc::new(Streams(Arc::clone(&answers))),
                 settings::tcp(&config),
             ),
+            keeper: Keeper::new(
+                Arc::clone(&answers.resolver),
+                Arc::new(Anchors::new(&config.server.state_dir)),
+            ),
             answers,
             forwarders,
             presence: Mutex::new(presence),
             started: Instant::now(),
         });
-        running.reconfigure(true);
+        for warning in running.put_into_effect(&config) {
+            tracing::warn!("{warning}");
+        }
         Arc::clone(&running.answers).serve_jobs()?;
         lock(&running.presence).listen(encrypted, &running.tcp)?;
         lock(&running.presence)
@@ -95,6 +108,7 @@ impl Running {
         }
         tokio::spawn(Arc::clone(&running).expire_negative_anchors());
         tokio::spawn(Arc::clone(&running).follow_forwarders());
+        tokio::spawn(Arc::clone(&running).follow_zones());
         Ok(running)
     }
 
@@ -142,8 +156,7 @@ impl Running {
         }
         self.tcp.set_limits(settings::tcp(&config));
         let _ = Handle::current().block_on(timeout(SEARCH_TIME, self.forwarders.refresh(&config)));
-        self.applied.store(Arc::clone(&config));
-        self.reconfigure(true);
+        warnings.extend(self.put_into_effect(&config));
         self.searches.notify_one();
         Ok(Reloaded {
             needs_restart: self
@@ -156,11 +169,23 @@ impl Running {
         })
     }
 
+    /// Returns warnings.
+    fn put_into_effect(&self, config: &Arc<Config>) -> Vec<String> {
+        self.applied.store(Arc::clone(config));
+        // A copy of the root is checked against the new anchors, so those go first.
+        if config.zones.iter().any(|zone| zone.name.is_root()) {
+            self.reconfigure(false);
+        }
+        let warnings = self.answers.zones.configure(&config.zones);
+        self.reconfigure(true);
+        warnings
+    }
+
     /// Gives the resolver its settings as they now stand. That may walk the whole cache, and makes
     /// it forget its failures, so unless `always` it is done only if they differ.
     fn reconfigure(&self, always: bool) {
         let (_turn, config) = (lock(&self.reconfiguring), self.config());
-        let settings = Settings {
+        let mut settings = Settings {
             forward: self.forwarders.zones(&config),
             own_records: lock(&self.presence).own_records(&config),
             ..settings::resolver(&config)
@@ -169,18 +194,38 @@ impl Running {
         let channels: Vec<_> = servers
             .filter_map(|server| server.protocol.channel())
             .collect();
-        if always || settings != *self.answers.resolver.settings() {
-            self.answers.resolver.reconfigure(settings);
-        }
+        self.answers.zones.put_into(&mut settings);
+        self.keeper.configure(settings, &config.in_tree, always);
         self.forwarders.tunnels.keep(&channels);
+    }
+
+    async fn reconfigure_aside(self: &Arc<Self>) {
+        let running = Arc::clone(self);
+        let _ = tokio::task::spawn_blocking(move || running.reconfigure(false)).await;
+    }
+
+    /// Keeps up with transfers and expiries. This never returns.
+    async fn follow_zones(self: Arc<Self>) {
+        loop {
+            self.answers.zones.changed.notified().await;
+            self.reconfigure_aside().await;
+        }
     }
 
     /// Keeps up with the servers that are given by name or discovered. This never returns.
     async fn follow_forwarders(self: Arc<Self>) {
         loop {
             let due = self.forwarders.refresh(&self.config()).await;
-            let running = Arc::clone(&self);
-            let _ = tokio::task::spawn_blocking(move || running.reconfigure(false)).await;
+            self.reconfigure_aside().await;
+            let is_wild = self
+                .original
+                .encrypted
+                .addresses()
+                .any(|address| address.ip().is_unspecified());
+            let due = due
+                .into_iter()
+                .chain(is_wild.then(|| tokio::time::Instant::now() + ADDRESS_CHECK))
+                .min();
             match due {
                 Some(due) => drop(timeout_at(due, self.searches.notified()).await),
                 None => self.searches.notified().await,
@@ -207,6 +252,7 @@ fn start_answering(config: &Config, listen: &[SocketAddr], system: System) -> Re
     Ok(Arc::new(Answers {
         fast_path,
         cache,
+        zones: Zones::new(Arc::clone(&resolver), &config.server.state_dir),
         resolver,
     }))
 }

@@ -37,8 +37,6 @@ pub(super) fn fast_path(config: &Config, listen: &[SocketAddr]) -> shrike_fastpa
 pub(super) fn resolver(config: &Config) -> shrike_resolver::Settings {
     let seconds = |span: Duration| Seconds::try_from(span.as_secs()).unwrap_or(Seconds::MAX);
     shrike_resolver::Settings {
-        forward: Vec::new(),
-        own_records: Vec::new(),
         min_ttl: seconds(config.cache.min_ttl),
         max_ttl: seconds(config.cache.max_ttl),
         serve_stale: seconds(config.cache.serve_stale),
@@ -48,10 +46,11 @@ pub(super) fn resolver(config: &Config) -> shrike_resolver::Settings {
             true => Dnssec {
                 anchors: config.dnssec.anchors.clone(),
                 negative_anchors: config.dnssec.negative_anchors.clone(),
+                closed: Vec::new(),
             },
             false => Dnssec::default(),
         },
-        special_use: true,
+        ..Default::default()
     }
 }
 

@@ -116,12 +116,11 @@ fn dnsperf_loses_nothing_while_the_certificate_is_swapped() {
         );
     }
     for transport in ["+tls", "+quic"] {
-        let text = verifying(
-            &rig,
-            &pki,
-            "kdig",
-            &format!("{transport} +tls-hostname=new.example www.example"),
-        );
+        let kdig = client(&rig, "kdig").words("@10.53.0.2 +tls-hostname=new.example www.example");
+        let text = kdig
+            .args([transport, &format!("+tls-ca={}", pki.ca.path.display())])
+            .run()
+            .unwrap();
         assert!(text.contains(ADDRESS), "{text}");
     }
 }
@@ -211,6 +210,8 @@ fn aioquic_gets_answers_over_http3_and_doq_and_the_right_error_for_a_mistake() {
     );
     for (case, query, expected) in [
         ("h3-path", &good, "404"),
+        ("h3-empty", &good, "400"),
+        ("h3-endless", &good, "closed 258"),
         ("doq", &numbered, "closed 2"),
         ("doq", &keepalive, "closed 2"),
         ("doq-two", &good, "closed 2"),

@@ -83,7 +83,11 @@ class Client(QuicConnectionProtocol):
         ]
         stream = self._quic.get_next_available_stream_id()
         self.http.send_headers(stream, headers, is_get)
-        if not is_get:
+        if case == "h3-empty":
+            self._quic.send_stream_data(stream, b"\0\0")
+        elif case == "h3-endless":
+            self._quic.send_stream_data(stream, b"\x21\xbf\xff\xff\xff" + bytes(200_000))
+        elif not is_get:
             self.http.send_data(stream, query, True)
 
 

@@ -47,6 +47,11 @@ impl TrustAnchor {
         self.ds().map(Ds::tag).or(self.key().map(Dnskey::tag))
     }
 
+    /// Whether it is this key, or its digest.
+    pub fn is_for(&self, key: Dnskey<'_>) -> bool {
+        self.key() == Some(key) || self.ds().is_some_and(|ds| ds.matches(&self.zone, key))
+    }
+
     /// The data, if it is a DS.
     pub fn ds(&self) -> Option<Ds<'_>> {
         Ds::new(&self.data).filter(|_| self.rtype == Rtype::DS)

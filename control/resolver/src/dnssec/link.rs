@@ -186,7 +186,7 @@ impl Types {
         let count = |(_, bits): (u8, &[u8])| bits.iter().map(|byte| byte.count_ones()).sum::<u32>();
         let own = [Rtype::RRSIG, Rtype::NSEC, Rtype::from_int(128)]
             .map(|rtype| u32::from(self.has(rtype)));
-        self.windows().map(count).sum::<u32>() == own.iter().sum()
+        self.windows().map(count).sum::<u32>() == own.iter().sum::<u32>()
     }
 
     /// Whether this is the parent's side of a zone cut.

@@ -215,7 +215,7 @@ impl<'a> Rrsig<'a> {
 }
 
 /// Record data with its names in lower case, except in NSEC (RFC 6840 section 5.1).
-fn canonical(rtype: Rtype, data: &[u8]) -> Data {
+pub(crate) fn canonical(rtype: Rtype, data: &[u8]) -> Data {
     let mut data = Data::from_slice(data);
     let mut rest = &mut data[..];
     for field in rdata::fields(rtype).iter().filter(|_| rtype != Rtype::NSEC) {

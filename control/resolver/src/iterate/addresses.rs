@@ -32,7 +32,8 @@ impl<E: Environment> Work<'_, E> {
     /// The servers to ask for the zone. The child's word on them goes first, and the parent's is
     /// there to fall back on.
     pub(super) fn candidates<'a>(&self, cut: &Cut, avoid: &'a [SocketAddr]) -> Candidates<'a> {
-        let own = self.own_servers(cut);
+        // A change to a hinted zone's servers counts once the keeper has adopted it.
+        let own = self.own_servers(cut).filter(|_| !cut.is_hinted());
         let mut names: SmallVec<[Name; 4]> = own
             .iter()
             .flat_map(|set| set.rdata())
@@ -74,7 +75,8 @@ impl<E: Environment> Work<'_, E> {
                     None if glue.is_empty() => types.push(rtype),
                     None => {}
                 }
-                if index < preferred {
+                // Those outside a hinted zone may be cut off with all the rest.
+                if index < preferred && (name.is_within(&cut.zone) || !cut.is_hinted()) {
                     first.append(&mut glue)
                 } else {
                     second.append(&mut glue)
@@ -151,7 +153,12 @@ impl<E: Environment> Work<'_, E> {
             let referrals = server
                 .name
                 .suffixes()
-                .filter_map(|zone| self.best(zone, |entry| entry.kind() == Kind::Referral));
+                .filter_map(|zone| self.best(zone, |entry| entry.kind() == Kind::Referral))
+                .chain(
+                    self.known_cut(&server.name)
+                        .filter(super::Cut::is_hinted)
+                        .map(|cut| cut.referral),
+                );
             let glue: Addresses = referrals
                 .flat_map(|referral| {
                     self.address_types()
@@ -257,5 +264,8 @@ impl Recursion {
 
 /// What a forwarder said never steers iteration, nor does what is known to be false.
 pub(super) fn may_steer(entry: &Entry) -> bool {
-    matches!(entry.source(), Source::Authority(_)) && entry.security() != Security::Bogus
+    matches!(
+        entry.source(),
+        Source::Authority(_) | Source::Zone | Source::Transfer(_) | Source::Mirror
+    ) && entry.security() != Security::Bogus
 }

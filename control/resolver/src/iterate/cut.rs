@@ -5,13 +5,14 @@
 
 use std::sync::Arc;
 
-use shrike_cache::{Entry, Kind, Name, Rank, Rtype, Security};
+use shrike_cache::{Entry, Kind, Name, Rank, Rtype, Security, Source};
 
 use super::verdict::Extras;
 use crate::Environment;
 use crate::finding::{Finding, Origin};
 use crate::limits::{ADDRESSES_PER_NAME, NAME_SERVERS};
 use crate::message::RRset;
+use crate::routes::Start;
 use crate::work::Work;
 
 /// A zone, and its parent's word on who serves it.
@@ -19,6 +20,13 @@ use crate::work::Work;
 pub(crate) struct Cut {
     pub(crate) zone: Name,
     pub(crate) referral: Arc<Entry>,
+}
+
+impl Cut {
+    /// Whether the operator's in-tree hint stands in for the parent.
+    pub(super) fn is_hinted(&self) -> bool {
+        self.referral.source() == Source::Hints && !self.zone.is_root()
+    }
 }
 
 /// A scrubbed referral.
@@ -32,14 +40,24 @@ pub(super) struct Referral {
 impl<E: Environment> Work<'_, E> {
     /// The deepest zone at or above `name` whose servers are known.
     pub(super) fn closest_cut(&self, name: &Name) -> Cut {
-        self.known_cut(name).unwrap_or_else(|| self.root_cut())
+        let cut = self.known_cut(name).unwrap_or_else(|| self.root_cut());
+        if cut.referral.rank() == Rank::Bbb && self.own_servers(&cut).is_none() {
+            self.plan_upgrade(&cut.zone);
+        }
+        cut
     }
 
     /// The same, below the root. A referral ends no later than its parent's, so that one holds too.
     pub(crate) fn known_cut(&self, name: &Name) -> Option<Cut> {
-        let referral = name
-            .suffixes()
-            .find_map(|zone| self.best(zone, |entry| entry.kind() == Kind::Referral))?;
+        let start = self.setup.routes.start(name);
+        let top = start.zone().as_wire().len();
+        let mut below = name.suffixes().take_while(|zone| zone.len() > top);
+        let cached = below.find_map(|zone| self.best(zone, |entry| entry.kind() == Kind::Referral));
+        let referral = cached.or_else(|| match start {
+            Start::Root => None,
+            Start::Hint(_, referral) => Some(Arc::clone(referral)),
+            Start::Delegation(zone, servers) => Some(zone.referral(servers)),
+        })?;
         Some(Cut {
             zone: referral.name(),
             referral,

@@ -1,4 +1,4 @@
-//! The root's servers before any of them has been asked.
+//! Servers that are known without asking: the root's, and those of in-tree hints.
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
@@ -72,7 +72,7 @@ impl RootHints {
     ///
     /// The text is not records, or gives no root server an address.
     pub fn read(text: &str) -> Result<Self, zonefile::Error> {
-        let servers = read_servers(text, &Name::root())?;
+        let servers = read_servers(text, &Name::root(), Name::root())?;
         let reachable = servers
             .into_iter()
             .filter(|(_, addresses)| !addresses.is_empty());
@@ -91,13 +91,7 @@ impl RootHints {
 
     /// The hints as a referral that never ends.
     pub(crate) fn referral(&self) -> Arc<Entry> {
-        let (servers, additional) = self.rrsets();
-        let finding = Finding {
-            kind: Kind::Referral,
-            additional,
-            ..Finding::data(servers, self.rank)
-        };
-        finding.to_entry(self.origin(0), false, (0, Seconds::MAX), 0)
+        referral(&Name::root(), &self.servers, self.rank, self.origin(0))
     }
 
     fn origin(&self, as_of: Seconds) -> Origin {
@@ -110,33 +104,70 @@ impl RootHints {
             as_of,
         }
     }
+}
 
-    fn rrsets(&self) -> (RRset, Vec<RRset>) {
-        let mut servers = RRset::empty(Name::root(), Rtype::NS);
-        let mut glue = Vec::new();
-        for (name, addresses) in &self.servers {
-            servers.data.push(Data::from_slice(name.as_wire()));
-            let [mut v4, mut v6] =
-                [Rtype::A, Rtype::AAAA].map(|rtype| RRset::empty(name.clone(), rtype));
-            for address in addresses {
-                match address {
-                    IpAddr::V4(address) => v4.data.push(Data::from_slice(&address.octets())),
-                    IpAddr::V6(address) => v6.data.push(Data::from_slice(&address.octets())),
-                }
-            }
-            glue.extend([v4, v6].into_iter().filter(|set| !set.data.is_empty()));
-        }
-        (servers, glue)
+/// An in-tree hint that is in use.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hint {
+    /// Its zone.
+    pub zone: Name,
+    /// The servers that take the place of the parent's referral.
+    pub servers: Vec<(Name, Vec<IpAddr>)>,
+}
+
+impl Hint {
+    pub(crate) fn referral(&self) -> Arc<Entry> {
+        let mut servers = self.servers.clone();
+        servers.sort_by_key(|(name, _)| !name.is_within(&self.zone));
+        servers.truncate(NAME_SERVERS);
+        referral(
+            &self.zone,
+            &servers,
+            Rank::Ccc,
+            Origin {
+                source: Source::Hints,
+                as_of: 0,
+            },
+        )
     }
+}
+
+fn referral(zone: &Name, known: &[(Name, Vec<IpAddr>)], rank: Rank, origin: Origin) -> Arc<Entry> {
+    let (servers, additional) = rrsets(zone, known);
+    let finding = Finding {
+        kind: Kind::Referral,
+        additional,
+        ..Finding::data(servers, rank)
+    };
+    finding.to_entry(origin, false, (0, Seconds::MAX), 0)
+}
+
+fn rrsets(zone: &Name, known: &[(Name, Vec<IpAddr>)]) -> (RRset, Vec<RRset>) {
+    let mut servers = RRset::empty(zone.clone(), Rtype::NS);
+    let mut glue = Vec::new();
+    for (name, addresses) in known {
+        servers.data.push(Data::from_slice(name.as_wire()));
+        let [mut v4, mut v6] =
+            [Rtype::A, Rtype::AAAA].map(|rtype| RRset::empty(name.clone(), rtype));
+        for address in addresses {
+            match address {
+                IpAddr::V4(address) => v4.data.push(Data::from_slice(&address.octets())),
+                IpAddr::V6(address) => v6.data.push(Data::from_slice(&address.octets())),
+            }
+        }
+        glue.extend([v4, v6].into_iter().filter(|set| !set.data.is_empty()));
+    }
+    (servers, glue)
 }
 
 /// The NS set of `zone`, and the addresses that `text` gives each name.
 pub(crate) fn read_servers(
     text: &str,
     zone: &Name,
+    origin: Name,
 ) -> Result<Vec<(Name, Vec<IpAddr>)>, zonefile::Error> {
     let (mut names, mut addresses) = (Vec::new(), HashMap::<_, Vec<_>>::new());
-    for record in zonefile::Reader::new(text, Name::root()).records() {
+    for record in zonefile::Reader::new(text, origin).records() {
         let record = record?;
         match record.rtype {
             Rtype::NS if record.owner == *zone => names.extend(Name::from_wire(&record.data()?)),
@@ -171,7 +202,7 @@ impl<E: Environment> Resolver<E> {
             return;
         }
         let hints = &recursion.root_hints;
-        let (servers, glue) = hints.rrsets();
+        let (servers, glue) = rrsets(&Name::root(), &hints.servers);
         for set in glue.into_iter().chain([servers]) {
             let entry = Finding::data(set, hints.rank).to_entry(
                 hints.origin(now),

@@ -6,6 +6,7 @@ use shrike_cache::{Kind, Name, Question, Rank, Rtype};
 use super::cut::{Cut, Referral};
 use crate::finding::{Finding, Findings};
 use crate::message::{RRset, Reply};
+use crate::routes::Route;
 use crate::scrub::{check_rcode, proofs, scrub};
 use crate::step::holder;
 use crate::work::Work;
@@ -52,6 +53,13 @@ impl<E: Environment> Work<'_, E> {
         for section in [&mut reply.answer, &mut reply.authority, &mut reply.glue] {
             section.retain(|set| set.owner.is_within(zone));
         }
+        // A parent has no say over the addresses in a hinted or local zone.
+        reply.glue.retain(
+            |set| match self.setup.routes.route_for_address(&set.owner, set.rtype) {
+                Route::Iterate(start) => zone.is_within(&start.zone()),
+                route => route.top().is_root(),
+            },
+        );
         let (aa, ra) = (reply.header.aa(), reply.header.ra());
         let is_answered = reply
             .answer

@@ -9,4 +9,5 @@ mod scrubbing;
 mod servers;
 mod signer;
 mod tree;
+mod upkeep;
 mod world;

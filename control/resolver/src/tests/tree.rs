@@ -125,7 +125,7 @@ impl World {
     /// The DNSSEC state of the last step of the answer for an address.
     pub async fn security(&self, name: &str) -> Result<Security, Failure> {
         match self.resolve(question(name, Rtype::A), CLIENT).await {
-            Outcome::Fresh(answer) | Outcome::Stale(answer) => {
+            Outcome::Fresh(answer) | Outcome::Stale(answer) | Outcome::Partial(answer) => {
                 Ok(answer.entries().last().unwrap().security())
             }
             Outcome::Failed(failure) => Err(failure),

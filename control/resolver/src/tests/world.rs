@@ -267,7 +267,7 @@ impl World {
     /// The records for a query, as `owner type data`, after "stale" if they are.
     pub async fn ask(&self, name: &str, rtype: Rtype) -> Result<Vec<String>, Failure> {
         let (mut lines, answer) = match self.resolve(question(name, rtype), CLIENT).await {
-            Outcome::Fresh(answer) => (Vec::new(), answer),
+            Outcome::Fresh(answer) | Outcome::Partial(answer) => (Vec::new(), answer),
             Outcome::Stale(answer) => (vec!["stale".to_owned()], answer),
             Outcome::Failed(failure) => return Err(failure),
         };

@@ -26,17 +26,31 @@ pub(crate) struct Anchored<'a> {
 
 impl TrustPoints {
     pub(crate) fn new<'a>(settings: &'a Settings, added: impl Iterator<Item = &'a Name>) -> Self {
-        let mut points = HashMap::new();
-        for anchor in &settings.dnssec.anchors {
-            if let Point::Anchors(anchors) = points
-                .entry(anchor.zone.clone())
-                .or_insert(Point::Anchors(Vec::new()))
-            {
-                anchors.push(anchor.clone());
-            }
-        }
+        let by_zone = |anchors: &mut dyn Iterator<Item = TrustAnchor>| {
+            let mut zones = HashMap::<_, Vec<_>>::new();
+            anchors.for_each(|anchor| zones.entry(anchor.zone.clone()).or_default().push(anchor));
+            zones
+                .into_iter()
+                .map(|(zone, anchors)| (zone, Point::Anchors(anchors)))
+        };
+        let closed = settings
+            .dnssec
+            .closed
+            .iter()
+            .map(|zone| (zone.clone(), Point::Anchors(Vec::new())));
+        let mut points: HashMap<_, _> = by_zone(&mut settings.dnssec.anchors.iter().cloned())
+            .chain(closed)
+            .collect();
         if points.is_empty() {
             return Self(points);
+        }
+        // The operator vouches for a local zone, and its DS records for its children.
+        for zone in settings.zones.iter().filter(|zone| !zone.is_mirror()) {
+            for (name, point) in
+                by_zone(&mut zone.anchors()).chain([(zone.origin().clone(), Point::Negative)])
+            {
+                points.entry(name).or_insert(point);
+            }
         }
         // The public tree cannot vouch for a special-use name, so a forward zone there is private.
         for zone in special::zones().filter(|_| settings.special_use) {
@@ -53,6 +67,17 @@ impl TrustPoints {
         name.suffixes()
             .skip(skip)
             .find_map(|suffix| self.0.get_key_value(suffix))
+    }
+
+    /// Whether all that was judged under these points would be judged alike under `new`. A further
+    /// key for a zone changes nothing of that.
+    pub(crate) fn carries_over(&self, new: &Self, name: &Name, rtype: Rtype) -> bool {
+        match (self.covering(name, rtype), new.covering(name, rtype)) {
+            (Some((zone, Point::Anchors(old))), Some((other, Point::Anchors(new)))) => {
+                zone == other && old.iter().all(|anchor| new.contains(anchor))
+            }
+            (old, new) => old == new,
+        }
     }
 
     pub(crate) fn anchored(&self, name: &Name, rtype: Rtype) -> Option<Anchored<'_>> {

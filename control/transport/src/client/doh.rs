@@ -71,6 +71,15 @@ impl Sender {
                 head.status
             )));
         }
+        let kind = head
+            .headers
+            .get(CONTENT_TYPE)
+            .and_then(|kind| kind.as_bytes().get(..DNS_MESSAGE.len()));
+        if !kind.is_some_and(|kind| kind.eq_ignore_ascii_case(DNS_MESSAGE.as_bytes())) {
+            return Err(io::Error::other(
+                "the response is not a DNS message; check the path",
+            ));
+        }
         let mut reply = Vec::new();
         while let Some(piece) = body.data().await.transpose().map_err(failed)? {
             body.flow_control()

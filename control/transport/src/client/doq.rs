@@ -24,8 +24,7 @@ struct Closing(Connection);
 struct Awaited(RecvStream);
 
 pub(super) async fn start(target: &Target) -> io::Result<(Sender, Driver)> {
-    let crypto =
-        QuicClientConfig::try_from(Arc::clone(&target.config)).map_err(io::Error::other)?;
+    let crypto = QuicClientConfig::try_from(target.config()).map_err(io::Error::other)?;
     let (mut config, mut transport) = (
         ClientConfig::new(Arc::new(crypto)),
         TransportConfig::default(),
@@ -44,6 +43,10 @@ pub(super) async fn start(target: &Target) -> io::Result<(Sender, Driver)> {
         .await
         .map_err(|error| tls::explain(&error))?;
     let closing = Closing(connection.clone());
+    let chain = connection
+        .peer_identity()
+        .and_then(|chain| chain.downcast::<Vec<tls::CertificateDer<'static>>>().ok());
+    target.recheck(chain.as_deref().map(Vec::as_slice))?;
     let driver = async move {
         let whole = closing;
         whole.0.closed().await;

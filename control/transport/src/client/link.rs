@@ -144,11 +144,13 @@ async fn idleness(usage: Arc<Mutex<Usage>>) {
 async fn secure(target: &Target) -> io::Result<TlsStream<TcpStream>> {
     let socket = TcpStream::connect(target.peer.address).await?;
     socket.set_nodelay(true)?;
-    let handshake =
-        TlsConnector::from(Arc::clone(&target.config)).connect(target.peer.name.clone(), socket);
+    let handshake = TlsConnector::from(target.config()).connect(target.peer.name.clone(), socket);
     let stream = handshake.await.map_err(|error| tls::explain(&error))?;
     let is_resumed = stream.get_ref().1.handshake_kind() == Some(HandshakeKind::Resumed);
-    target.resumed.fetch_add(is_resumed.into(), Relaxed);
+    if is_resumed {
+        target.recheck(stream.get_ref().1.peer_certificates())?;
+        target.resumed.fetch_add(1, Relaxed);
+    }
     Ok(stream)
 }
 

@@ -16,7 +16,7 @@ use futures_util::future::{BoxFuture, Shared};
 use rustls::ClientConfig;
 use tokio::time::{Instant, timeout};
 
-use crate::tls::{self, Check, ServerName};
+use crate::tls::{self, CertificateDer, Check, ServerName, UnixTime};
 use crate::{lock, wire};
 use link::Link;
 
@@ -59,7 +59,9 @@ pub struct Client {
 
 struct Target {
     peer: Peer,
-    config: Arc<ClientConfig>,
+    check: Arc<dyn Check>,
+    /// It holds the tickets for resumption.
+    config: Mutex<Arc<ClientConfig>>,
     handshakes: AtomicU64,
     resumed: AtomicU64,
     /// The last failure to connect, until a connection succeeds.
@@ -84,14 +86,10 @@ pub struct Report {
 impl Client {
     /// A client that connects at its first query, to a server that `check` accepts.
     pub fn new(peer: Peer, check: Arc<dyn Check>) -> Self {
-        let alpn = match peer.scheme {
-            Scheme::Tls => "dot",
-            Scheme::Https(_) => "h2",
-            Scheme::Quic => "doq",
-        };
         let target = Target {
+            config: Mutex::new(tls::client_config(Arc::clone(&check), peer.scheme.alpn())),
+            check,
             peer,
-            config: tls::client_config(check, alpn),
             handshakes: AtomicU64::new(0),
             resumed: AtomicU64::new(0),
             failure: Mutex::default(),
@@ -164,36 +162,65 @@ impl Client {
         });
         let load = |opening: &Opening| match opening.peek() {
             Some(Ok(link)) => link.waiting(),
-            _ => BUSY - 1,
+            _ => usize::MAX,
         };
-        let least = links.iter().min_by_key(|opening| load(opening));
+        let least = links.iter().min_by_key(|opening| load(opening)).cloned();
         let failure = lock(&self.target.failure)
             .clone()
             .filter(|(at, _)| at.elapsed() < PAUSE);
-        match (least, failure) {
-            (Some(least), failure)
-                if load(least) < BUSY || links.len() == LINKS || failure.is_some() =>
-            {
-                Ok(least.clone())
-            }
-            (_, Some((_, error))) => Err(error),
-            // A task of its own, so that it goes on when the query that started it is given up.
-            _ => {
-                let task = tokio::spawn(Arc::clone(&self.target).open());
-                let ended = |error| Err(Arc::new(io::Error::other(error)));
-                Ok(links
-                    .push_mut(
-                        task.map(move |result| result.unwrap_or_else(ended))
-                            .boxed()
-                            .shared(),
-                    )
-                    .clone())
-            }
+        let are_all_busy = links
+            .iter()
+            .all(|opening| (BUSY..usize::MAX).contains(&load(opening)));
+        if are_all_busy && links.len() < LINKS && failure.is_none() {
+            // A task of its own, so that it goes on whether or not a query waits for it.
+            let task = tokio::spawn(Arc::clone(&self.target).open());
+            let ended = |error| Err(Arc::new(io::Error::other(error)));
+            links.push(
+                task.map(move |result| result.unwrap_or_else(ended))
+                    .boxed()
+                    .shared(),
+            );
+        }
+        let refusal = || {
+            failure.map_or_else(
+                || Arc::new(io::ErrorKind::NotConnected.into()),
+                |(_, error)| error,
+            )
+        };
+        least.or_else(|| links.last().cloned()).ok_or_else(refusal)
+    }
+}
+
+impl Scheme {
+    fn alpn(&self) -> &'static str {
+        match self {
+            Self::Tls => "dot",
+            Self::Https(_) => "h2",
+            Self::Quic => "doq",
         }
     }
 }
 
 impl Target {
+    fn config(&self) -> Arc<ClientConfig> {
+        Arc::clone(&lock(&self.config))
+    }
+
+    /// A resumed session shows no certificate, and the old one may have expired since. Then the
+    /// tickets are dropped, so that the next handshake is a full one.
+    fn recheck(&self, chain: Option<&[CertificateDer<'_>]>) -> io::Result<()> {
+        let chain = chain
+            .filter(|chain| !chain.is_empty())
+            .ok_or_else(|| "there is no certificate".to_owned());
+        chain
+            .and_then(|chain| self.check.check(chain, &self.peer.name, UnixTime::now()))
+            .map_err(|reason| {
+                *lock(&self.config) =
+                    tls::client_config(Arc::clone(&self.check), self.peer.scheme.alpn());
+                io::Error::new(link::BROKEN, reason)
+            })
+    }
+
     async fn open(self: Arc<Self>) -> Result<Arc<Link>, Arc<io::Error>> {
         let late = |_| {
             Err(io::Error::new(
@@ -201,9 +228,13 @@ impl Target {
                 "no handshake in time",
             ))
         };
-        let result = timeout(CONNECT_TIME, Link::open(&self))
-            .await
-            .unwrap_or_else(late);
+        let attempts = async {
+            match Link::open(&self).await {
+                Err(error) if error.kind() == link::BROKEN => Link::open(&self).await,
+                result => result,
+            }
+        };
+        let result = timeout(CONNECT_TIME, attempts).await.unwrap_or_else(late);
         let result = result.map(Arc::new).map_err(Arc::new);
         self.handshakes.fetch_add(result.is_ok().into(), Relaxed);
         *lock(&self.failure) = result

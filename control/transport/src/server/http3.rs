@@ -11,10 +11,11 @@ use h3::server::{RequestResolver, RequestStream};
 use quinn::VarInt;
 
 use super::doh;
+use super::metered::{Metered, Stream};
 use super::multiplex::{End, Outcome, Requests, Session};
 use crate::stream::{Handler, Slot};
 
-type Pending = RequestResolver<h3_quinn::Connection, Bytes>;
+type Pending = RequestResolver<Metered<h3_quinn::Connection>, Bytes>;
 
 struct Connection {
     quic: quinn::Connection,
@@ -26,7 +27,7 @@ pub(super) async fn serve(quic: quinn::Connection, slot: Slot, handler: Arc<dyn 
     // aioquic misses the end of a response that a reserved frame follows.
     builder.send_grease(false);
     builder.max_field_section_size(doh::HEADER_SIZE.into());
-    let handshake = builder.build(h3_quinn::Connection::new(quic.clone()));
+    let handshake = builder.build(Metered(h3_quinn::Connection::new(quic.clone())));
     let Some(connection) = slot.handshake(handshake).await else {
         return;
     };
@@ -55,7 +56,7 @@ async fn respond(session: &Session, request: Pending) -> Option<Outcome> {
     Some(outcome)
 }
 
-impl doh::Body for RequestStream<h3_quinn::BidiStream<Bytes>, Bytes> {
+impl doh::Body for RequestStream<Stream<h3_quinn::BidiStream<Bytes>>, Bytes> {
     async fn next(&mut self) -> Result<Option<impl Buf>, ()> {
         self.recv_data().await.map_err(drop)
     }

@@ -4,6 +4,7 @@ mod doh;
 mod doq;
 mod http2;
 mod http3;
+mod metered;
 mod multiplex;
 mod quic;
 mod records;

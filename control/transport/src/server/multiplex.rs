@@ -129,10 +129,13 @@ impl Session {
             }
             let is_idle = self.note_idleness().is_some_and(|deadline| {
                 // Moving the timer for each query would cost more than letting it ring early.
-                if timer.is_elapsed() || timer.deadline() <= Instant::now() {
+                while timer.as_mut().poll(cx).is_ready() {
+                    if deadline <= Instant::now() {
+                        return true;
+                    }
                     timer.as_mut().reset(deadline);
                 }
-                timer.as_mut().poll(cx).is_ready()
+                false
             });
             let is_closed = was_full && requests.poll_closed(cx).is_ready();
             match is_idle || is_closed || displaced.as_mut().poll(cx).is_ready() {

@@ -1,5 +1,6 @@
 //! Counts open connections and decides which must go.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::fmt::Display;
@@ -190,12 +191,14 @@ impl Table {
         (self.refused < limits.refused_connections).then(|| self.refused += 1)
     }
 
+    /// The client with the most connections pays first, so that its flood displaces only itself.
     /// A scan, because keeping the connections in order would cost every query a lock.
     fn close_longest_idle(&mut self) -> bool {
-        let longest = (self.admitted.iter())
-            .map(|(&id, state)| (state.idle_since.load(Ordering::Relaxed), id))
-            .min();
-        let Some((_, id)) = longest.filter(|&(since, _)| since != BUSY) else {
+        let idle = self.admitted.iter().filter_map(|(&id, state)| {
+            let since = state.idle_since.load(Ordering::Relaxed);
+            (since != BUSY).then(|| (Reverse(self.per_client.get(&state.peer.ip())), since, id))
+        });
+        let Some((_, _, id)) = idle.min() else {
             return false;
         };
         self.admitted[&id].close.notify_one();

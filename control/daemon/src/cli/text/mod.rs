@@ -3,6 +3,7 @@
 mod cache;
 mod resolution;
 mod status;
+mod zones;
 
 use std::fmt::Display;
 use std::time::Duration;
@@ -10,11 +11,12 @@ use std::time::Duration;
 use bytesize::ByteSize;
 
 use super::table::{Table, escape};
-use crate::config::{Config, Mode};
+use crate::config::{Config, Content, Mode};
 use crate::control::Reloaded;
 pub(super) use cache::*;
 pub(super) use resolution::*;
 pub(super) use status::*;
+pub(super) use zones::*;
 
 /// A list in the summary of `check` is cut after this many items.
 const MAX_LISTED: usize = 10;
@@ -61,6 +63,16 @@ pub(super) fn checked(config: &Config) -> String {
             .iter()
             .map(|(name, _)| name);
         table.row(&[&"root servers", &summarise(&servers.collect::<Vec<_>>())]);
+    }
+    for zone in &config.zones {
+        let from = match &zone.content {
+            Content::File(loaded) => count(loaded.size() as u64, "record", "records"),
+            Content::Primaries(primaries, _) => format!("from {}", summarise(primaries)),
+        };
+        table.row(&[&"zone", &format!("{}, {from}", zone.name)]);
+    }
+    for hint in &config.in_tree {
+        table.row(&[&"in-tree hint", &hint.zone]);
     }
     let anchors = config.dnssec.anchors.iter();
     let anchors =

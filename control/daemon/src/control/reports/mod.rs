@@ -1,6 +1,7 @@
 //! What the daemon reports. Operators script against these field names.
 
 mod resolution;
+mod zones;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{Attach, Mode};
 pub use resolution::*;
+pub use zones::*;
 
 /// What is running, and how.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -13,12 +13,24 @@ impl Running {
     /// Of each type, what clients get comes first.
     pub(super) fn lookup(&self, name: &Name, rtype: Option<Rtype>) -> Vec<CacheEntry> {
         let mut entries = self.answers.cache.entries_at(name);
+        for local in self.answers.resolver.local_entries(name) {
+            let is_same = |entry: &Arc<Entry>| {
+                (entry.rtype(), entry.source()) == (local.rtype(), local.source())
+            };
+            if !entries.iter().any(is_same) {
+                entries.push(local);
+            }
+        }
         entries.retain(|entry| {
             rtype.is_none_or(|rtype| entry.rtype() == rtype || entry.relevance(rtype).is_some())
         });
         entries.sort_by_key(|entry| {
             let is_aside = entry.is_cd_only() || !entry.kind().is_answer();
-            (entry.rtype(), is_aside, Reverse(entry.rank()))
+            (
+                entry.rtype(),
+                is_aside || !entry.rank().can_answer(),
+                Reverse(entry.rank()),
+            )
         });
         self.describe(entries.into_iter()).collect()
     }

@@ -1,6 +1,7 @@
 //! What the running daemon does for each command of the control socket.
 
 mod cache;
+mod hints;
 mod nta;
 mod status;
 mod trace;
@@ -36,6 +37,10 @@ impl control::Handler for Running {
                 rtype: rtype.map_or(Rtype::A, |rtype| rtype.0),
                 checking_disabled: cd,
             })?),
+            Request::AnchorsList {} => Response::of(self.anchors()),
+            Request::HintsList {} => Response::of(self.hints()),
+            Request::HintsSurvey { zone } => Response::of(self.survey(&zone.0)?),
+            Request::ZonesList {} => Response::of(self.answers.zones.report()),
             Request::NtaList {} => Response::of(self.negative_anchors()),
             Request::NtaAdd { name, seconds } => {
                 Response::of(self.add_negative_anchor(&name.0, seconds)?)

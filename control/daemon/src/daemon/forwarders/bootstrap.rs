@@ -39,7 +39,7 @@ pub(super) async fn addresses(
     let (mut found, mut expires, mut cause) = (Vec::new(), u32::MAX, "it has no address");
     for outcome in join_all([Rtype::A, Rtype::AAAA].map(ask)).await {
         match outcome? {
-            Outcome::Fresh(answer) | Outcome::Stale(answer) => {
+            Outcome::Fresh(answer) | Outcome::Stale(answer) | Outcome::Partial(answer) => {
                 let data = answer
                     .entries()
                     .last()

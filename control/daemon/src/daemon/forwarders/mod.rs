@@ -27,8 +27,8 @@ const REFRESH: (Duration, Duration) = (Duration::from_secs(60), Duration::from_h
 /// The link is searched this often. Both that and a look-up come sooner while they find nothing.
 const REDISCOVER: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_secs(5);
-/// Discovered servers used for one zone.
-const MOST_DISCOVERED: usize = 8;
+/// Discovered servers used for one zone, and of those at one address.
+const MOST_DISCOVERED: (usize, usize) = (8, 3);
 
 #[derive(Default)]
 pub(super) struct Forwarders {
@@ -114,7 +114,10 @@ impl Forwarders {
                     _ => None,
                 })
         });
-        let hosts: HashMap<_, _> = hosts.collect();
+        // Where zones share a server, one that says how to find it decides.
+        let mut hosts: Vec<_> = hosts.collect();
+        hosts.sort_by_key(|(_, forward)| !forward.bootstrap.is_empty());
+        let hosts: HashMap<_, _> = hosts.into_iter().collect();
         lock(&self.named).retain(|host, _| hosts.contains_key(host));
         let look_ups = join_all(
             hosts
@@ -174,6 +177,7 @@ impl Forwarders {
             servers: self.configured(forward, &HashMap::new()),
         };
         let mut zones: Vec<_> = config.forward.iter().map(zone).collect();
+        zones.retain(|_| forward.bootstrap.is_empty());
         zones.push(ForwardZone {
             zone: Name::root(),
             servers: forward
@@ -203,13 +207,11 @@ impl Forwarders {
         let candidates =
             discover::verify_all(found.map(|found| found.services).unwrap_or_default(), terms)
                 .await;
-        let verified = candidates
-            .into_iter()
-            .filter_map(|candidate| candidate.peer.zip(candidate.trust));
-        let items: Vec<_> = verified
-            .filter(|(peer, _)| !is_own(config, peer.address))
-            .take(MOST_DISCOVERED)
-            .collect();
+        let mut items = choose(config, candidates);
+        // Lost packets must not end a zone's only servers. Their certificates are checked all the same.
+        if let Some((old, _)) = earlier.as_ref().filter(|_| items.is_empty()) {
+            items.clone_from(old);
+        }
         if earlier.is_none_or(|(old, _)| old != items) {
             tracing::info!(
                 "zone {zone} has {} verified servers on the link",
@@ -220,6 +222,27 @@ impl Forwarders {
         lock(&self.discovered).insert(zone.clone(), (terms.clone(), Found { items, due }));
         Some(due)
     }
+}
+
+/// The best verified resolvers. One host gets few places, since it may only relay to the real one.
+fn choose(config: &Config, candidates: Vec<discover::Candidate>) -> Vec<Target> {
+    let mut chosen: Vec<Target> = Vec::new();
+    for (peer, trust) in candidates
+        .into_iter()
+        .filter_map(|candidate| candidate.peer.zip(candidate.trust))
+    {
+        let of_host = chosen
+            .iter()
+            .filter(|(other, _)| other.address.ip() == peer.address.ip())
+            .count();
+        if chosen.len() < MOST_DISCOVERED.0
+            && of_host < MOST_DISCOVERED.1
+            && !is_own(config, peer.address)
+        {
+            chosen.push((peer, trust));
+        }
+    }
+    chosen
 }
 
 fn is_own(config: &Config, address: SocketAddr) -> bool {

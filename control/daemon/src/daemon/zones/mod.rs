@@ -1,0 +1,313 @@
+//! Keeps a good copy of each local zone, by the timers of its SOA record (RFC 1034 section 4.3.5).
+
+mod copy;
+mod notify;
+mod transfer;
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use shrike_cache::Name;
+use shrike_resolver::{Clock, LocalZone, Resolver, Settings};
+use tokio::sync::Notify;
+use tokio::task::{AbortHandle, spawn_blocking};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+
+use super::lock;
+use super::system::System;
+use crate::config::{Content, Tsig, Zone};
+use crate::control::ZoneStatus;
+use crate::state;
+
+/// The least time between two checks, however many NOTIFYs come.
+const PAUSE: Duration = Duration::from_secs(1);
+/// The wait after a failure while there is no SOA record to go by.
+const FIRST_RETRY: Duration = Duration::from_secs(10);
+
+pub(super) struct Zones {
+    held: Mutex<HashMap<Name, Held>>,
+    /// Rung when the resolver's settings should follow.
+    pub(super) changed: Notify,
+    resolver: Arc<Resolver<System>>,
+    directory: PathBuf,
+}
+
+struct Held {
+    config: Zone,
+    copy: Option<Copy>,
+    /// The first transfer has ended, one way or the other.
+    has_tried: bool,
+    fault: Option<String>,
+    notified: Arc<Notify>,
+    task: AbortHandle,
+}
+
+#[derive(Clone)]
+struct Copy {
+    zone: Arc<LocalZone>,
+    /// When it ends for want of a primary, and when its first signature does.
+    expires: Option<Instant>,
+    signed_until: Option<Instant>,
+}
+
+impl Copy {
+    fn end(&self) -> Option<Instant> {
+        self.expires.into_iter().chain(self.signed_until).min()
+    }
+
+    fn is_good(&self) -> bool {
+        self.end().is_none_or(|end| Instant::now() < end)
+    }
+
+    fn confirmed(mut self, ago: Duration) -> Self {
+        self.expires = Some(
+            Instant::now() + Duration::from_secs(self.zone.soa().expire.into()).saturating_sub(ago),
+        );
+        self
+    }
+}
+
+impl Zones {
+    pub(super) fn new(resolver: Arc<Resolver<System>>, state_dir: &std::path::Path) -> Arc<Self> {
+        Arc::new(Self {
+            held: Mutex::default(),
+            changed: Notify::new(),
+            resolver,
+            directory: state_dir.join("zones"),
+        })
+    }
+
+    /// Follows the configuration, and returns warnings. A root zone is checked against the resolver's
+    /// present anchors. This blocks.
+    pub(super) fn configure(self: &Arc<Self>, zones: &[Zone]) -> Vec<String> {
+        let mut warnings = Vec::new();
+        lock(&self.held).retain(|name, _| zones.iter().any(|zone| zone.name == *name));
+        for config in zones {
+            let earlier = lock(&self.held)
+                .get(&config.name)
+                .map(|held| (held.config == *config, held.copy.clone()));
+            let earlier = match earlier {
+                Some((true, _)) => continue,
+                other => other.and_then(|(_, copy)| copy),
+            };
+            let loaded = match &config.content {
+                Content::File(zone) => Some(self.admit(Arc::clone(zone))),
+                Content::Primaries(..) => copy::load(&self.path(&config.name), &config.name)
+                    .map(|(zone, age)| Ok(self.admit(Arc::new(zone))?.confirmed(age))),
+            };
+            let fault = loaded
+                .as_ref()
+                .and_then(|loaded| Some(format!("{:#}", loaded.as_ref().err()?)));
+            warnings.extend(
+                fault
+                    .iter()
+                    .map(|fault| format!("zone \"{}\" is not taken: {fault}", config.name)),
+            );
+            let copy = loaded.map_or(None, |loaded| loaded.ok().or(earlier));
+            let notified = Arc::new(Notify::new());
+            // The task finds its entry, since it has to wait for this lock.
+            let mut held = lock(&self.held);
+            let task = tokio::spawn(Arc::clone(self).tend(config.clone(), Arc::clone(&notified)))
+                .abort_handle();
+            held.insert(
+                config.name.clone(),
+                Held {
+                    config: config.clone(),
+                    copy,
+                    has_tried: false,
+                    fault,
+                    notified,
+                    task,
+                },
+            );
+        }
+        warnings
+    }
+
+    /// Without a good copy a zone fails, so that its names do not leak. The root's servers stand in
+    /// for a copy of the root (RFC 8806 section 2).
+    pub(super) fn put_into(&self, settings: &mut Settings) {
+        let zones = lock(&self.held);
+        let mut all: Vec<_> = zones.iter().collect();
+        all.sort_by_key(|(name, _)| name.as_wire());
+        for (name, held) in all {
+            match held.copy.as_ref().filter(|copy| copy.is_good()) {
+                Some(copy) => settings.zones.push(Arc::clone(&copy.zone)),
+                None if name.is_root() => {}
+                None if held.has_tried => settings.unavailable.push(name.clone()),
+                None => settings.waiting.push(name.clone()),
+            }
+        }
+    }
+
+    pub(super) fn report(&self) -> Vec<ZoneStatus> {
+        let status = |held: &Held| ZoneStatus {
+            zone: held.config.name.to_string(),
+            primaries: match &held.config.content {
+                Content::File(_) => Vec::new(),
+                Content::Primaries(primaries, _) => primaries.clone(),
+            },
+            active: held.copy.as_ref().is_some_and(Copy::is_good),
+            serial: held.copy.as_ref().map(|copy| copy.zone.soa().serial),
+            records: held.copy.as_ref().map_or(0, |copy| copy.zone.size()),
+            seconds_left: held
+                .copy
+                .as_ref()
+                .and_then(Copy::end)
+                .map(|end| (end - Instant::now()).as_secs()),
+            failure: held.fault.clone(),
+        };
+        let mut all: Vec<_> = lock(&self.held).values().map(status).collect();
+        all.sort_by(|a, b| a.zone.cmp(&b.zone));
+        all
+    }
+
+    fn admit(&self, zone: Arc<LocalZone>) -> Result<Copy> {
+        let anchors = &self.resolver.settings().dnssec.anchors;
+        let is_checked =
+            zone.origin().is_root() && anchors.iter().any(|anchor| anchor.zone.is_root());
+        let left =
+            is_checked.then(|| zone.verify(anchors, self.resolver.environment().unix_time()));
+        let left = left
+            .transpose()
+            .map_err(|cause| anyhow!("it does not validate: {cause}"))?;
+        Ok(Copy {
+            zone,
+            expires: None,
+            signed_until: left.map(|left| Instant::now() + Duration::from_secs(left.into())),
+        })
+    }
+
+    async fn tend(self: Arc<Self>, config: Zone, notified: Arc<Notify>) {
+        let name = &config.name;
+        loop {
+            let mut due = None;
+            if let Content::Primaries(primaries, key) = &config.content {
+                let wait = self.refresh(name, primaries, key.as_ref()).await;
+                due = Some(Instant::now() + wait);
+                sleep(PAUSE).await;
+            }
+            let end = self
+                .copy(name)
+                .filter(Copy::is_good)
+                .and_then(|copy| copy.end());
+            match due.into_iter().chain(end).min() {
+                Some(due) => drop(timeout_at(due, notified.notified()).await),
+                None => return,
+            }
+            if let Some(end) = end.filter(|&end| end < Instant::now() + PAUSE) {
+                sleep_until(end).await;
+                tracing::error!("the copy of zone {name} has expired, and is no longer used");
+                self.changed.notify_one();
+            }
+        }
+    }
+
+    /// Asks each primary until one has a newer zone, and returns the time until the next check.
+    async fn refresh(
+        self: &Arc<Self>,
+        name: &Name,
+        primaries: &[SocketAddr],
+        key: Option<&Tsig>,
+    ) -> Duration {
+        let (old, mut result) = (self.copy(name), Err(anyhow!("there is no primary")));
+        for &primary in primaries {
+            match self
+                .check(name, primary, key, old.as_ref())
+                .await
+                .with_context(|| format!("primary {primary}"))
+            {
+                Ok((copy, is_new)) => {
+                    result = Ok(copy.confirmed(Duration::ZERO));
+                    if is_new {
+                        break;
+                    }
+                }
+                Err(error) => result = result.or(Err(error)),
+            }
+        }
+        let mut zones = lock(&self.held);
+        let Some(held) = zones.get_mut(name) else {
+            return FIRST_RETRY;
+        };
+        let fault = result.as_ref().err().map(|error| format!("{error:#}"));
+        if let Some(fault) = fault
+            .as_ref()
+            .filter(|&fault| held.fault.as_ref() != Some(fault))
+        {
+            tracing::warn!("cannot refresh zone {name}: {fault}");
+        }
+        (held.copy, held.has_tried, held.fault) = (result.ok().or(old), true, fault);
+        self.changed.notify_one();
+        let timer = |soa: shrike_resolver::Soa| {
+            if held.fault.is_none() {
+                soa.refresh
+            } else {
+                soa.retry
+            }
+        };
+        let good = held.copy.as_ref().filter(|copy| copy.is_good());
+        good.map_or(FIRST_RETRY, |copy| {
+            Duration::from_secs(timer(copy.zone.soa()).into())
+        })
+    }
+
+    /// The copy to go on with, and whether it is a new one.
+    async fn check(
+        self: &Arc<Self>,
+        name: &Name,
+        primary: SocketAddr,
+        key: Option<&Tsig>,
+        old: Option<&Copy>,
+    ) -> Result<(Copy, bool)> {
+        let (serial, path) = (transfer::serial(primary, name, key).await?, self.path(name));
+        let newer_by = |copy: &Copy| serial.wrapping_sub(copy.zone.soa().serial).cast_signed();
+        // Once a copy has expired, even a lower serial is better than none.
+        if let Some(old) = old.filter(|old| old.is_good() && newer_by(old) <= 0) {
+            anyhow::ensure!(
+                newer_by(old) == 0,
+                "its serial {serial} is below that of the copy"
+            );
+            // If this fails, the copy merely expires early after a restart.
+            let _ = spawn_blocking(move || copy::confirm(&path)).await;
+            return Ok((old.clone(), false));
+        }
+        let (zone, zones) = (transfer::fetch(primary, name, key).await?, Arc::clone(self));
+        let keep = move || {
+            let new = zones.admit(Arc::new(zone))?;
+            let zone = &new.zone;
+            tracing::info!(
+                "transferred zone {} from {primary}: serial {}, {} records",
+                zone.origin(),
+                zone.soa().serial,
+                zone.size()
+            );
+            if let Err(error) = copy::save(&path, zone, primary.ip()) {
+                tracing::error!(
+                    "cannot save {}, so a restart needs a new transfer: {error}",
+                    path.display()
+                );
+            }
+            Ok((new, true))
+        };
+        spawn_blocking(keep).await?
+    }
+
+    fn copy(&self, name: &Name) -> Option<Copy> {
+        lock(&self.held).get(name)?.copy.clone()
+    }
+
+    fn path(&self, name: &Name) -> PathBuf {
+        self.directory.join(state::file_name(name, "zone"))
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
