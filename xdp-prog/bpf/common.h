@@ -19,6 +19,8 @@ const volatile __u32 table_buckets;
 const volatile __u32 table_near_buckets;
 const volatile __u64 table_secret[NAME_WORDS + 1];
 const volatile __u32 answer_hits;
+// A query with this EDNS option needs one in its reply, which a worker adds.
+const volatile __u32 passed_option;
 const volatile __u32 weak_ordering;
 
 // An address and port that the daemon serves on one interface.

@@ -76,8 +76,11 @@ static __always_inline int read_opt(struct work *work, __u32 at)
 	if (size > CLASSIC_UDP_SIZE)
 		work->reply_limit = size < MAX_UDP_REPLY ? size : MAX_UDP_REPLY;
 #pragma nounroll
-	for (int options = 0; options < MAX_OPTIONS && at < work->query_length; options++)
+	for (int options = 0; options < MAX_OPTIONS && at < work->query_length; options++) {
+		if (bpf_ntohs(AT16(work->packet, DNS_AT + bounded(at, OFFSET_MASK))) == passed_option)
+			return false;
 		at += 4 + bpf_ntohs(AT16(work->packet, DNS_AT + bounded(at + 2, OFFSET_MASK)));
+	}
 	return at == work->query_length;
 }
 

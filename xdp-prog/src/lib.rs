@@ -34,6 +34,8 @@ pub struct Options {
     pub geometry: Geometry,
     /// Answer hits in the kernel. If false, every query goes to a worker.
     pub answer_hits: bool,
+    /// Queries with this EDNS option are left to the workers.
+    pub passed_option: Option<u16>,
     /// Places for AF_XDP workers, over all interfaces.
     pub workers: u32,
     /// Use the memory barrier that CPUs other than x86 need. Those always get it, so this serves
@@ -90,6 +92,11 @@ impl Program {
             .override_global("table_near_buckets", &near_buckets, true)
             .override_global("table_secret", &secret.0[..], true)
             .override_global("answer_hits", &u32::from(options.answer_hits), true)
+            .override_global(
+                "passed_option",
+                &options.passed_option.map_or(u32::MAX, u32::from),
+                true,
+            )
             .override_global("weak_ordering", &u32::from(weak_ordering), true)
             .map_max_entries("table_index", geometry.buckets)
             .map_max_entries("table_arena", geometry.pages)

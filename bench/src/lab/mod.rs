@@ -5,6 +5,7 @@
 //! run side by side, and vanish after a panic, Ctrl-C or `kill -9`.
 
 mod avahi;
+mod capture;
 mod client;
 mod dnsperf;
 mod frame;
@@ -24,6 +25,7 @@ mod wire;
 mod zone;
 
 pub use avahi::{Avahi, AvahiService};
+pub use capture::Capture;
 pub use client::{TcpClient, UdpClient};
 pub use dnsperf::DnsperfReport;
 pub use frame::Frame;

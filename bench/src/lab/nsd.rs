@@ -6,13 +6,15 @@ use std::net::{SocketAddr, TcpStream, UdpSocket};
 use anyhow::{Result, ensure};
 
 use super::process::PATIENCE;
-use super::{Namespace, Process, Scratch, Zone, wait_until};
+use super::{Certificate, Namespace, Process, Scratch, Zone, wait_until};
 
 /// What NSD is started with, beside its addresses and zones.
 #[derive(Clone, Debug, Default)]
 pub struct NsdSettings {
     /// The CPUs that it is confined to, if any.
     pub cpus: Vec<usize>,
+    /// With this it serves TLS too, on port 853.
+    pub certificate: Option<Certificate>,
     /// Further lines of the `server` clause, and any clauses after it.
     pub server: String,
     /// Further lines of each `zone` clause.
@@ -44,6 +46,15 @@ impl Nsd {
         let mut config = server_section(&files);
         for address in addresses {
             writeln!(config, "  ip-address: {}@{}", address.ip(), address.port())?;
+        }
+        if let Some(Certificate { path, key }) = &settings.certificate {
+            writeln!(
+                config,
+                "  tls-service-pem: {path:?}\n  tls-service-key: {key:?}"
+            )?;
+            for address in addresses {
+                writeln!(config, "  ip-address: {}@853", address.ip())?;
+            }
         }
         writeln!(config, "{}", settings.server)?;
         for (index, Zone { origin, text }) in zones.iter().enumerate() {

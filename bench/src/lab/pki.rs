@@ -1,5 +1,6 @@
 //! Certificates that openssl makes.
 
+use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -73,6 +74,19 @@ impl Pki {
         sign.arg("-out").arg(&issued.path).run()?;
         Ok(issued)
     }
+
+    /// The same certificate in a file that has the authority's after it.
+    pub fn with_chain(&self, issued: &Certificate) -> Result<Certificate> {
+        let path = issued.path.with_extension("chain");
+        fs::write(
+            &path,
+            [fs::read(&issued.path)?, fs::read(&self.ca.path)?].concat(),
+        )?;
+        Ok(Certificate {
+            path,
+            key: issued.key.clone(),
+        })
+    }
 }
 
 impl Certificate {
@@ -82,6 +96,27 @@ impl Certificate {
             path: file("pem"),
             key: file("key"),
         }
+    }
+
+    /// The data of its TLSA record as `ldns-dane` makes it, for numbers like `3 1 1`.
+    pub fn tlsa(&self, numbers: &str) -> Result<String> {
+        let (usage, rest) = numbers
+            .split_once(' ')
+            .context("a TLSA record has three numbers")?;
+        let command = Namespace::host()
+            .command("ldns-dane")
+            .arg("-c")
+            .arg(&self.path);
+        let line = command
+            .words("-n create lab.test 853 3")
+            .words(rest)
+            .run()?;
+        Ok(format!(
+            "{usage} {rest} {}",
+            line.split_whitespace()
+                .last()
+                .context("ldns-dane printed nothing")?
+        ))
     }
 
     /// Its SHA-256 fingerprint, in capitals and with colons.

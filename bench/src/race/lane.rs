@@ -75,12 +75,24 @@ impl Track {
         })
     }
 
-    /// A track whose contestants resolve from the root of `sites`.
-    pub fn with_internet(race: &Race, sites: Vec<Site>) -> Result<Self> {
+    /// A track whose contestants resolve from the root of `sites`, which may serve TLS too.
+    pub fn with_internet(
+        race: &Race,
+        sites: Vec<Site>,
+        certificate: Option<Certificate>,
+    ) -> Result<Self> {
         let lab = Lab::new()?;
         let settings = sites
             .iter()
-            .map(|site| (site.server, beside_the_generator(race)))
+            .map(|site| {
+                (
+                    site.server,
+                    NsdSettings {
+                        certificate: certificate.clone(),
+                        ..beside_the_generator(race)
+                    },
+                )
+            })
             .collect();
         let internet = Internet::start_with(&lab.server.namespace, sites, settings)?;
         let upstream = Upstream::Internet(internet);

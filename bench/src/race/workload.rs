@@ -14,10 +14,12 @@ use crate::load::{Expected, Queries};
 /// Long enough that nothing expires or is refreshed during a race.
 pub(super) const TTL: u32 = 86_400;
 
-const ORIGIN: &str = "race.example";
+pub(super) const ORIGIN: &str = "race.example";
 
 pub(super) struct Workload {
     pub zone: Zone,
+    /// Its address records.
+    pub records: String,
     /// Every name once, for filling a cache.
     pub filling: Queries,
     /// Every name once, in another order. Asking in the order of filling would walk each
@@ -31,8 +33,10 @@ impl Workload {
     pub fn new(names: u32) -> Result<Self> {
         let record = |index| format!("{}. {TTL} A {}\n", name(index), address(index));
         let (filling, asking) = (shuffled(names, 1), shuffled(names, 2));
+        let records: String = (0..names).map(record).collect();
         Ok(Self {
-            zone: Zone::new(ORIGIN, &(0..names).map(record).collect::<String>()),
+            zone: Zone::new(ORIGIN, &records),
+            records,
             filling: queries(&filling, name)?,
             asking: queries(&asking, name)?,
             asking_text: asking.iter().map(|&index| name(index) + " A\n").collect(),

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use domain::base::Message;
 use shrike_cache::{Cache, Rendered};
 use shrike_fastpath::{Ede, Query, Reply, Request};
-use shrike_resolver::{Clock, Outcome, Resolver};
+use shrike_resolver::{Asker, Clock, Outcome, Resolver};
 use tokio::sync::oneshot;
 
 use super::Fault;
@@ -110,8 +110,11 @@ async fn ask(resolver: &Arc<Resolver<Stage>>, entry: &Entry) -> Result<Answered>
     let deliver = |outcome: &Outcome| drop(sender.send(outcome.clone()));
     resolver.resolve(
         key.question(),
-        Ipv4Addr::LOCALHOST.into(),
-        query.recursion_desired(),
+        Asker {
+            address: Ipv4Addr::LOCALHOST.into(),
+            recursive: query.recursion_desired(),
+            adotd: None,
+        },
         deliver,
     );
     Ok(match receiver.await? {

@@ -4,7 +4,7 @@
 //! chose it. Only the operator's own pin, CA or list of names makes a resolver verified.
 
 use std::collections::HashSet;
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
@@ -24,8 +24,6 @@ const ADDRESSES_TRIED: usize = 3;
 const AT_ONCE: usize = 32;
 /// RESINFO at `resolver.arpa`, which no resolver passes on.
 const PROBE: &[u8] = b"\0\0\0\0\0\x01\0\0\0\0\0\0\x08resolver\x04arpa\0\x01\x05\0\x01";
-
-static PUBLIC: LazyLock<Option<Roots>> = LazyLock::new(Roots::system);
 
 /// A service, and what became of connecting to it.
 pub(crate) struct Candidate {
@@ -183,7 +181,7 @@ fn judge(
         (
             "a public CA, for a name that you listed",
             (is_listed && has_usual_path)
-                .then(|| issued(&PUBLIC))
+                .then(|| issued(&Roots::system()))
                 .flatten(),
         ),
     ];
@@ -198,7 +196,7 @@ fn judge(
         }
     }
     objections.dedup();
-    let is_public = issued(&PUBLIC).is_some_and(|trust| check(&trust).is_ok());
+    let is_public = issued(&Roots::system()).is_some_and(|trust| check(&trust).is_ok());
     let matched = match (advertised.is_some(), is_public) {
         (_, true) => "a public CA, for a name or path that you did not list",
         (true, _) => "only its own advertised fingerprint",

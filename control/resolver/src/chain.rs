@@ -6,6 +6,7 @@ use futures_util::FutureExt;
 use shrike_cache::{Answer, Entry, Name, Question, Rtype, Seconds};
 use smallvec::smallvec;
 
+use crate::adot::Desire;
 use crate::routes::Route;
 use crate::setup::Setup;
 use crate::step::Entries;
@@ -80,6 +81,7 @@ impl<E: Environment> Work<'_, E> {
                     let task = Task {
                         question: open.clone(),
                         purpose: Purpose::Answer,
+                        desire: Desire::Plain,
                     };
                     self.fetch_shared(task).boxed().await?
                 }
@@ -105,6 +107,7 @@ impl<E: Environment> Resolver<E> {
             let task = Task {
                 question: open.clone(),
                 purpose: Purpose::Answer,
+                desire: Desire::Plain,
             };
             let origin = zone.origin_at(resolution.seconds());
             if let Err(failure) = chain.extend(resolution.work(&task).keep(

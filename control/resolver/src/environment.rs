@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use shrike_cache::Seconds;
 
+use crate::adot::Credentials;
 use crate::dnssec::{Ring, Verifier};
 
 /// Time.
@@ -25,6 +26,11 @@ pub trait Clock {
 
 /// The way to other servers.
 pub trait Network {
+    /// The channel for TLS to an authority. A network that has none gives one that always fails.
+    fn channel(&self, _server: SocketAddr, _credentials: &Credentials) -> Channel {
+        Channel(u64::MAX)
+    }
+
     /// Sends `query` under an ID of the network's choosing, and offers `accept` each message that
     /// comes back from `server` with that ID, until it takes one. Dropping the future cancels it.
     fn exchange<T: Send>(

@@ -49,7 +49,13 @@ impl<E: Environment> Work<'_, E> {
         argument: &A,
         run: Run<E, A, T>,
     ) -> Result<T, Failure> {
-        let key = (task, self.setup.era);
+        let key = (
+            Task {
+                desire: self.desire_for(&task),
+                ..task
+            },
+            self.setup.era,
+        );
         let work = self.nested(&key.0)?;
         loop {
             if let Some(failure) = self.resolver.recent_failure(work.task) {

@@ -2,6 +2,7 @@
 
 use domain::base::iana::{ExtendedErrorCode, Rcode};
 
+use crate::adot::Obstacle;
 use crate::dnssec::Flaw;
 
 /// The reason for a failed resolution.
@@ -33,6 +34,10 @@ pub enum Failure {
     Bogus(Flaw),
     /// The DS or DNSKEY records that would prove the data could not be fetched.
     NoChain,
+    /// TLS to the zone's servers is signalled or pinned, and cannot be had.
+    Adot(Obstacle),
+    /// The same for a query that forces it.
+    Forced(Obstacle),
     /// A query for the root key sentinel, whose answer is no (RFC 8509).
     Sentinel,
     /// The zone is waiting for its first transfer or signal.
@@ -68,8 +73,9 @@ pub enum Failure {
 
 impl Failure {
     /// Each Extended DNS Error that Shrike gives of its own, for a failure or otherwise.
-    pub const INFO_CODES: [u16; 17] =
-        [0, 3, 6, 7, 8, 9, 10, 11, 12, 13, 14, 18, 19, 20, 21, 22, 23];
+    pub const INFO_CODES: [u16; 18] = [
+        0, 3, 6, 7, 8, 9, 10, 11, 12, 13, 14, 18, 19, 20, 21, 22, 23, 28,
+    ];
 
     /// The name in statistics.
     pub fn name(self) -> &'static str {
@@ -134,6 +140,8 @@ impl Failure {
             Self::Cycle => ("cycle", unreachable, "the zone's name servers depend on each other"),
             Self::Bogus(flaw) => ("bogus", flaw.describe().0, flaw.describe().1),
             Self::NoChain => ("no-chain", Code::DNSKEY_MISSING, "the DS or DNSKEY records for validation cannot be fetched"),
+            Self::Adot(obstacle) => ("adot", Code::NETWORK_ERROR, obstacle.text()),
+            Self::Forced(obstacle) => ("adot-forced", Code::from_int(28), obstacle.text()),
             Self::Sentinel => ("sentinel", other, "root key sentinel"),
             Self::NotReady => ("not-ready", Code::NOT_READY, "the zone is still being set up"),
             Self::ZoneUnavailable => ("zone-unavailable", Code::NOT_READY, "the local zone has no current copy"),

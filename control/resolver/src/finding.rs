@@ -28,6 +28,8 @@ pub(crate) struct Finding {
     pub(crate) answer: Option<RRset>,
     /// The SOA of a denial, and proofs.
     pub(crate) authority: Vec<RRset>,
+    /// Proofs that came beside an RRset because NSECD asked for them. They are cached apart.
+    pub(crate) spare: Vec<RRset>,
     /// The glue of a referral.
     pub(crate) additional: Vec<RRset>,
 }
@@ -70,6 +72,7 @@ impl Finding {
             is_disputed: false,
             answer: None,
             authority,
+            spare: Vec::new(),
             additional: Vec::new(),
         }
     }

@@ -5,11 +5,13 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::{Either, select};
 use shrike_cache::{Name, Question, Rank, Rtype, Source};
 use smallvec::smallvec;
 
-use crate::ask::{Candidates, Role, Server, plan};
+use crate::adot::Desire;
+use crate::ask::{Candidates, Role, Server, Way, plan};
 use crate::dnssec::Flaw;
 use crate::finding::{Finding, Origin};
 use crate::limits::{ADVICE_INTERVAL, LAST_WAIT, PLACEHOLDER_TTL};
@@ -71,7 +73,17 @@ impl Zone {
                 .iter()
                 .find(|server| (server.address, server.protocol) == (address, protocol));
             same.map_or_else(
-                || Arc::new(Server::new(address, Role::Forwarder, protocol)),
+                || {
+                    Arc::new(Server::new(
+                        Way {
+                            address,
+                            protocol,
+                            has_tcp: true,
+                            may_probe: false,
+                        },
+                        Role::Forwarder,
+                    ))
+                },
                 Arc::clone,
             )
         };
@@ -97,7 +109,14 @@ impl<E: Environment> Work<'_, E> {
         let mut question = self.task.question.clone();
         // RFC 6840 section 5.9: who validates wants the data, whatever the forwarder thinks of it.
         question.checking_disabled |= self.setup.trust.is_anchored(&question.name, question.rtype);
-        let plan = plan(&zone.servers, self.now());
+        let mut plan = plan(&zone.servers, self.now());
+        let is_forced = self.task.desire == Desire::Force;
+        // The keys of a forced name would give its zone away.
+        if self.tasks().any(|task| task.desire == Desire::Force) {
+            plan.order
+                .retain(|server| server.protocol.channel().is_some());
+            plan.probe = None;
+        }
         if let Some(server) = plan.probe {
             let resolution = Resolution::new(Arc::clone(&self.resolver), Arc::clone(&self.setup));
             tokio::spawn(resolution.measure(Arc::clone(server), self.task.clone()));
@@ -110,7 +129,10 @@ impl<E: Environment> Work<'_, E> {
         };
         let judge = |_: &Server, reply: Reply| scrub(&reply, &question, in_bailiwick);
         let candidates = Candidates {
-            known: plan.order,
+            known: match is_forced {
+                true => self.those_with_adot(&zone.name, plan.order).boxed().await?,
+                false => plan.order,
+            },
             unresolved: Vec::new(),
             avoid,
         };

@@ -9,6 +9,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod adot;
 mod ask;
 mod budget;
 mod chain;
@@ -46,7 +47,7 @@ pub use failure::Failure;
 pub use forward::{ServerState, Upstream};
 pub use iterate::{Hint, RootHints};
 pub use local::{LocalZone, Soa, ZoneBuilder, ZoneRecord};
-pub use resolver::{Outcome, Resolver};
+pub use resolver::{Asker, Outcome, Resolver};
 pub use settings::{Dnssec, ForwardZone, Forwarder, OwnRecord, Recursion, Settings};
 pub use setup::{NegativeAnchor, Scope};
 pub use stats::Stats;

@@ -170,9 +170,30 @@ pub const SIGNAL_GRACE: i64 = 30 * 86_400;
 pub const HINT_RECHECK: (Duration, Duration) = (Duration::from_secs(5), Duration::from_hours(24));
 /// The wait after such a check failed.
 pub const HINT_RETRY: Duration = Duration::from_secs(30);
+/// How long a referral lasts that came from an address which the zone's hint does not have.
+pub const OUTSIDER_TTL: Seconds = 30;
 /// The wait after the state could not be saved.
 pub const SAVE_RETRY: Duration = Duration::from_secs(300);
 /// Records in one RRset of a local zone. No message holds more than about 4,000 addresses.
 pub const RECORDS_PER_RRSET: usize = 4096;
-/// The size of a zone's files, or of its transfer. The root's has 2 MiB.
+/// The size of a zone's files. The root's has 2 MiB.
 pub const ZONE_BYTES: u64 = 256 << 20;
+/// The memory that a transferred zone may take, which is enough for over a million records.
+pub const ZONE_MEMORY: u64 = 512 << 20;
+
+// TLS to authoritative servers.
+
+/// Servers of a zone whose signals are fetched together. Each costs three queries, and the rest are
+/// looked at only if none of these has TLS.
+pub const SIGNALS_AT_ONCE: usize = 4;
+/// TLSADOT records used of one server. A rollover needs two.
+pub const TLSA_RECORDS: usize = 16;
+/// Servers that have sessions or tickets. Each has four connections at most, and usually one.
+pub const TLS_AUTHORITIES: usize = 1024;
+/// How long TLS is used after its last success, avoided after a failure, and waited for (RFC 9539
+/// section 4.3).
+pub const PROBING_PERSISTENCE: Duration = Duration::from_hours(3 * 24);
+/// See [`PROBING_PERSISTENCE`].
+pub const PROBING_DAMPING: Duration = Duration::from_hours(24);
+/// See [`PROBING_PERSISTENCE`].
+pub const PROBING_TIMEOUT: Duration = Duration::from_secs(4);

@@ -41,6 +41,8 @@ pub(crate) struct Reply {
     pub(crate) has_edns: bool,
     /// The first Extended DNS Error.
     pub(crate) info_code: Option<u16>,
+    /// The options of one byte, of which ADOTA is one.
+    flags: SmallVec<[(u16, u8); 1]>,
     pub(crate) answer: Vec<RRset>,
     pub(crate) authority: Vec<RRset>,
     /// The addresses in the additional section of an authority's reply.
@@ -48,13 +50,13 @@ pub(crate) struct Reply {
 }
 
 /// A query for a server in `role`. With EDNS it asks for signatures, so that one entry serves clients with and
-/// without DO. It carries no option, so nothing of a client goes upstream.
-pub(crate) fn query(question: &Question, role: Role, edns: bool) -> SmallVec<[u8; 128]> {
+/// without DO. `edns` has its options, in wire form.
+pub(crate) fn query(question: &Question, role: Role, edns: Option<&[u8]>) -> SmallVec<[u8; 128]> {
     let mut header = Header::new();
     header.set_rd(role == Role::Forwarder);
     header.set_cd(role == Role::Forwarder && question.checking_disabled);
     let mut message = SmallVec::from_slice(header.as_slice());
-    message.extend_from_slice(&[0, 1, 0, 0, 0, 0, 0, edns.into()]);
+    message.extend_from_slice(&[0, 1, 0, 0, 0, 0, 0, edns.is_some().into()]);
     message.extend_from_slice(question.name.as_wire());
     message.extend(
         [question.rtype.to_int(), Class::IN.to_int()]
@@ -62,10 +64,17 @@ pub(crate) fn query(question: &Question, role: Role, edns: bool) -> SmallVec<[u8
             .into_iter()
             .flatten(),
     );
-    if edns {
+    if let Some(options) = edns {
         message.push(0);
-        let opt = [Rtype::OPT.to_int(), MAX_UDP_REPLY as u16, 0, 0x8000, 0];
+        let opt = [
+            Rtype::OPT.to_int(),
+            MAX_UDP_REPLY as u16,
+            0,
+            0x8000,
+            options.len() as u16,
+        ];
         message.extend(opt.map(u16::to_be_bytes).into_iter().flatten());
+        message.extend_from_slice(options);
     }
     message
 }
@@ -84,6 +93,7 @@ impl Reply {
             rcode: header.rcode().into(),
             has_edns: false,
             info_code: None,
+            flags: SmallVec::new(),
             answer: Vec::new(),
             authority: Vec::new(),
             glue: Vec::new(),
@@ -146,6 +156,14 @@ impl Reply {
         text
     }
 
+    /// The value of an option of one byte.
+    pub(crate) fn option(&self, code: u16) -> Option<u8> {
+        self.flags
+            .iter()
+            .find(|(other, _)| *other == code)
+            .map(|&(_, value)| value)
+    }
+
     fn read_opt(&mut self, ttl: u32, options: &mut Parser<'_, [u8]>) -> Option<()> {
         if std::mem::replace(&mut self.has_edns, true) {
             return None;
@@ -156,6 +174,8 @@ impl Reply {
             let mut value = options.parse_parser(length.into()).ok()?;
             if code == OPTION_EDE && self.info_code.is_none() {
                 self.info_code = value.parse_u16_be().ok();
+            } else if length == 1 {
+                self.flags.push((code, value.parse_u8().ok()?));
             }
         }
         Some(())

@@ -24,7 +24,10 @@ impl RecentFailures {
     pub(crate) fn holds(&self, task: &Task, now: Duration) -> Option<Failure> {
         let hold = self.0.get(task).filter(|hold| now < hold.until)?;
         Some(match hold.failure {
-            failure @ (Failure::Bogus(_) | Failure::NoChain) => failure,
+            failure @ (Failure::Bogus(_)
+            | Failure::NoChain
+            | Failure::Adot(_)
+            | Failure::Forced(_)) => failure,
             _ => Failure::Recent,
         })
     }

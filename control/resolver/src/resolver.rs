@@ -11,6 +11,7 @@ use futures_util::future::{Either, select};
 use shrike_cache::{Answer, Cache, Question, Seconds};
 use tokio::sync::Notify;
 
+use crate::adot::Desire;
 use crate::errands::Errands;
 use crate::flights::{FlightKey, Flights, Joined, Waiter, Waiters};
 use crate::iterate::{Authorities, Probed, Upgrades};
@@ -50,6 +51,28 @@ pub struct Resolver<E> {
 pub(crate) struct Pending {
     flights: Flights,
     pub(crate) failures: RecentFailures,
+}
+
+/// Who asks a question, and how.
+#[derive(Clone, Copy, Debug)]
+pub struct Asker {
+    /// The client.
+    pub address: IpAddr,
+    /// The RD flag. Without it no server is asked.
+    pub recursive: bool,
+    /// The value of the ADOTD option.
+    pub adotd: Option<u8>,
+}
+
+impl From<IpAddr> for Asker {
+    /// An ordinary client.
+    fn from(address: IpAddr) -> Self {
+        Self {
+            address,
+            recursive: true,
+            adotd: None,
+        }
+    }
 }
 
 /// How a query ended.
@@ -104,12 +127,11 @@ impl<E: Environment> Resolver<E> {
     }
 
     /// Calls `deliver` once with the outcome of a client's query, before returning if the cache
-    /// can decide it. Without `recursive` no server is asked.
+    /// can decide it.
     pub fn resolve(
         self: &Arc<Self>,
         question: Question,
-        client: IpAddr,
-        recursive: bool,
+        asker: Asker,
         deliver: impl FnOnce(&Outcome) + Send + 'static,
     ) {
         let setup = self.setup.load_full();
@@ -118,11 +140,11 @@ impl<E: Environment> Resolver<E> {
             stale => stale,
         };
         let waiter = Waiter {
-            client: Some(client),
+            client: Some(asker.address),
             deliver: Box::new(deliver),
         };
         match setup.routes.route(&question.name, question.rtype) {
-            _ if recursive => {}
+            _ if asker.recursive => {}
             Route::Special(_) => {}
             Route::Local(zone) if !zone.is_mirror() => {
                 return self.deliver([waiter], &self.local_only(&question, Arc::clone(&setup)));
@@ -142,6 +164,7 @@ impl<E: Environment> Resolver<E> {
             task: Task {
                 question,
                 purpose: Purpose::Answer,
+                desire: setup.settings.adot.mode.desire(asker.adotd),
             },
             era: setup.era,
         };
@@ -157,6 +180,7 @@ impl<E: Environment> Resolver<E> {
     pub fn refresh(
         self: &Arc<Self>,
         question: Question,
+        adotd: Option<u8>,
         deliver: impl FnOnce(&Outcome) + Send + 'static,
     ) {
         let waiter = Waiter {
@@ -168,6 +192,7 @@ impl<E: Environment> Resolver<E> {
             task: Task {
                 question,
                 purpose: Purpose::Answer,
+                desire: setup.settings.adot.mode.desire(adotd),
             },
             era: setup.era,
         };
@@ -255,6 +280,10 @@ impl<E: Environment> Resolver<E> {
                 }
             }
         };
+        let result = result.map_err(|failure| match (failure, key.task.desire) {
+            (Failure::Adot(obstacle), Desire::Force) => Failure::Forced(obstacle),
+            _ => failure,
+        });
         let waiters = this.land(&key, result.as_ref().err().copied());
         let outcome = match result {
             Ok(answer) if sentinel::objects(question, &answer, &resolution.setup.trust) => {
@@ -268,7 +297,7 @@ impl<E: Environment> Resolver<E> {
         };
         this.deliver(waiters, &outcome);
         if !lock(&resolution.to_upgrade).is_empty() {
-            resolution.upgrade().boxed().await;
+            resolution.upgrade(key.task.desire).boxed().await;
         }
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use shrike_cache::{Name, Rtype, Seconds};
 
+use crate::adot::Adot;
 use crate::dnssec::TrustAnchor;
 use crate::{Hint, LocalZone, Protocol, RootHints};
 
@@ -25,6 +26,8 @@ pub struct Settings {
     pub recursion: Recursion,
     /// What is validated.
     pub dnssec: Dnssec,
+    /// When authorities are asked over TLS.
+    pub adot: Adot,
     /// Answer special-use names and private reverse zones locally.
     pub special_use: bool,
     /// What the resolver says of itself.
@@ -94,6 +97,7 @@ impl Default for Settings {
                 anchors: TrustAnchor::root(),
                 ..Dnssec::default()
             },
+            adot: Adot::default(),
             special_use: true,
             own_records: Vec::new(),
             min_ttl: 0,

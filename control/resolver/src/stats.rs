@@ -19,6 +19,12 @@ pub struct Stats {
     pub prefetches: u64,
     /// Answers made from cached proofs, without asking (RFC 8198).
     pub synthesised: u64,
+    /// Queries to authorities over authenticated TLS.
+    pub authenticated: u64,
+    /// The same over TLS without authentication.
+    pub opportunistic: u64,
+    /// The same in clear text.
+    pub clear: u64,
     /// Client queries answered with expired data.
     pub stale_answers: u64,
     /// Client queries that failed, by [`Failure::name`].
@@ -40,11 +46,14 @@ impl Counter {
 
 #[derive(Default)]
 pub(crate) struct Counters {
-    pub(crate) upstream_queries: Counter,
     pub(crate) upstream_timeouts: Counter,
     pub(crate) merged: Counter,
     pub(crate) prefetches: Counter,
     pub(crate) synthesised: Counter,
+    pub(crate) authenticated: Counter,
+    pub(crate) opportunistic: Counter,
+    pub(crate) clear: Counter,
+    pub(crate) forwarded: Counter,
     pub(crate) stale_answers: Counter,
     failures: Mutex<BTreeMap<&'static str, u64>>,
 }
@@ -57,11 +66,22 @@ impl Counters {
 
     pub(crate) fn read(&self) -> Stats {
         Stats {
-            upstream_queries: self.upstream_queries.get(),
+            upstream_queries: [
+                &self.authenticated,
+                &self.opportunistic,
+                &self.clear,
+                &self.forwarded,
+            ]
+            .map(Counter::get)
+            .iter()
+            .sum(),
             upstream_timeouts: self.upstream_timeouts.get(),
             merged: self.merged.get(),
             prefetches: self.prefetches.get(),
             synthesised: self.synthesised.get(),
+            authenticated: self.authenticated.get(),
+            opportunistic: self.opportunistic.get(),
+            clear: self.clear.get(),
             stale_answers: self.stale_answers.get(),
             failures: self
                 .failures

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use shrike_cache::{Answer, Cache, Entry, Kind, Name, Question, Rank, Rtype, Security, rdata};
 
+use crate::adot::Desire;
 use crate::work::{Purpose, Resolution, Task, Work, lock};
 use crate::{Environment, Failure, Protocol, Resolver};
 
@@ -54,6 +55,8 @@ pub enum Event {
     Cached,
     /// The servers of this zone are asked next.
     Zone,
+    /// Why they are asked over TLS or in clear text.
+    Transport,
     /// A query went out.
     Query,
     /// Its reply came.
@@ -82,7 +85,7 @@ impl<E: Environment> Resolver<E> {
     /// # Errors
     ///
     /// There is no memory for that cache.
-    pub async fn trace(&self, question: Question) -> std::io::Result<Trace> {
+    pub async fn trace(&self, question: Question, desire: Desire) -> std::io::Result<Trace> {
         let tracer = Tracer {
             started: self.environment.now(),
             steps: Mutex::default(),
@@ -97,6 +100,7 @@ impl<E: Environment> Resolver<E> {
         let task = Task {
             question,
             purpose: Purpose::Answer,
+            desire,
         };
         let work = resolution.work(&task);
         for entry in self

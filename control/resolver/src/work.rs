@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use shrike_cache::{Entry, Name, Question, Rtype, Seconds};
 
+use crate::adot::Desire;
 use crate::budget::Budget;
 use crate::finding::{Finding, Origin};
 use crate::setup::Setup;
@@ -25,6 +26,7 @@ pub(crate) struct Resolution<E> {
 pub(crate) struct Task {
     pub(crate) question: Question,
     pub(crate) purpose: Purpose,
+    pub(crate) desire: Desire,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -51,13 +53,18 @@ pub(crate) struct Work<'a, E> {
 }
 
 impl Task {
+    /// An errand gets its desire from the work that needs it.
     pub(crate) fn new(name: &Name, rtype: Rtype, purpose: Purpose) -> Self {
         let question = Question {
             name: name.clone(),
             rtype,
             checking_disabled: purpose == Purpose::Address,
         };
-        Self { question, purpose }
+        Self {
+            question,
+            purpose,
+            desire: Desire::Plain,
+        }
     }
 }
 
@@ -135,6 +142,16 @@ impl<E> Work<'_, E> {
             parent: Some(self),
             depth: self.depth + 1,
         })
+    }
+
+    /// The desire of a task that this one needs. Force is for the zone that holds the answer, and not
+    /// for those that hold keys and addresses.
+    pub(crate) fn desire_for(&self, task: &Task) -> Desire {
+        match task.purpose {
+            _ if task.desire == Desire::Learning => Desire::Learning,
+            Purpose::Answer | Purpose::Probe => self.task.desire,
+            _ => self.task.desire.min(Desire::IfAvailable),
+        }
     }
 
     /// This task, and each that waits for it.

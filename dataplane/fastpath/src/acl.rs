@@ -1,4 +1,4 @@
-//! Who may ask.
+//! Who may ask, and what they are told of ADoT.
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -12,6 +12,16 @@ pub struct Acl {
     /// Sorted and disjoint.
     v4: Vec<RangeInclusive<u32>>,
     v6: Vec<RangeInclusive<u128>>,
+    signalling: Option<Signalling>,
+}
+
+/// A query that has ADOTD gets ADOTA in its reply (draft-dickson-dprive-adot-auth section 8).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Signalling {
+    /// The code of ADOTD. The XDP program keeps the one that it started with.
+    pub asked_by: u16,
+    /// The code of ADOTA, and its value.
+    pub offer: (u16, u8),
 }
 
 impl Acl {
@@ -29,7 +39,25 @@ impl Acl {
                 IpNet::V6(net) => v6.push(net.network().into()..=net.broadcast().into()),
             }
         }
-        Self { prefixes, v4, v6 }
+        Self {
+            prefixes,
+            v4,
+            v6,
+            signalling: None,
+        }
+    }
+
+    /// The same, with ADOTA for those who ask.
+    pub fn with_signalling(self, signalling: Signalling) -> Self {
+        Self {
+            signalling: Some(signalling),
+            ..self
+        }
+    }
+
+    #[inline]
+    pub(crate) fn signalling(&self) -> Option<Signalling> {
+        self.signalling
     }
 
     /// The group of an allowed client.

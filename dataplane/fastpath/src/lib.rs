@@ -18,7 +18,7 @@ mod responder;
 mod socket;
 mod worker;
 
-pub use acl::Acl;
+pub use acl::{Acl, Signalling};
 pub use af_xdp::WakeUp;
 pub use counters::{Counters, Dropped, Tier, Totals};
 pub use job::{Job, Miss, Request};

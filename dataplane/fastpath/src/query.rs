@@ -4,7 +4,7 @@ use domain::base::iana::OptRcode;
 use shrike_cache::table::{Key, MAX_UDP_REPLY, Variant};
 use shrike_cache::{Name, Rtype};
 
-use crate::{Dropped, Ede, Reply};
+use crate::{Dropped, Ede, Reply, Signalling};
 
 pub(crate) const HEADER: usize = 12;
 /// A header and the longest question.
@@ -40,6 +40,10 @@ pub(crate) struct Edns {
     size: u16,
     version: u8,
     pub(crate) dnssec_ok: bool,
+    /// Where its options start and end.
+    options: [u16; 2],
+    /// The value of ADOTD, and the option that answers it.
+    pub(crate) desire: Option<(u8, (u16, u8))>,
 }
 
 impl Query {
@@ -103,6 +107,8 @@ impl Query {
                     size: u16::from_be_bytes([s0, s1]),
                     version,
                     dnssec_ok: flags & DO != 0,
+                    options: [fields + 10, end].map(|at| at as u16),
+                    desire: None,
                 });
                 let in_place = earlier.is_none() && index >= skipped && message[at] == 0;
                 // A later version may lay its data out differently, and gets BADVERS regardless.
@@ -162,6 +168,27 @@ impl Query {
     #[inline]
     pub(crate) fn is_notify(&self) -> bool {
         self.flags & OPCODE == NOTIFY && self.rtype == Rtype::SOA
+    }
+
+    /// Looks for ADOTD in the well-formed `message`.
+    #[inline]
+    pub(crate) fn read_desire(&mut self, message: &[u8], signalling: Signalling) {
+        let Some(edns) = &mut self.edns else { return };
+        let [mut at, end] = edns.options.map(usize::from);
+        while let (true, Some(code), Some(length)) =
+            (at < end, word(message, at), word(message, at + 2))
+        {
+            if code == signalling.asked_by {
+                let value = message.get(at + 4).copied().filter(|_| length == 1);
+                edns.desire = Some((value.unwrap_or(0), signalling.offer));
+            }
+            at += 4 + usize::from(length);
+        }
+    }
+
+    /// The value of ADOTD, if it is there.
+    pub fn adot_desire(&self) -> Option<u8> {
+        Some(self.edns?.desire?.0)
     }
 
     /// The RD flag.

@@ -6,9 +6,11 @@ use domain::base::iana::{OptRcode, Rcode};
 use shrike_cache::table::MAX_UDP_REPLY;
 use shrike_cache::{Body, Rtype};
 
-use crate::query::{AA, AD, CD, DO, HEADER, OPCODE, QR, Query, RA, RD, TC};
+use crate::query::{AA, AD, CD, DO, Edns, HEADER, OPCODE, QR, Query, RA, RD, TC};
 
 const OPT_LENGTH: usize = 11;
+/// ADOTA, with its code and length.
+const OFFER_LENGTH: usize = 5;
 const OPTION_EDE: u16 = 15;
 /// An option's code and length, and the error's own code.
 const EDE_OVERHEAD: usize = 6;
@@ -79,7 +81,7 @@ impl<'a> Reply<'a> {
     /// A buffer of this length holds the reply untruncated.
     pub(crate) fn room(&self, query: &Query) -> usize {
         let ede = self.ede.map_or(0, |ede| EDE_OVERHEAD + ede.text.len());
-        query.head + self.body.records.map_or(0, <[u8]>::len) + OPT_LENGTH + ede
+        query.head + self.body.records.map_or(0, <[u8]>::len) + OPT_LENGTH + OFFER_LENGTH + ede
     }
 
     /// Writes the reply over `message`, which starts with the query's header and question, and
@@ -87,7 +89,9 @@ impl<'a> Reply<'a> {
     /// bytes long, or as long as [`Reply::room`].
     #[inline]
     pub(crate) fn write(&self, query: &Query, message: &mut [u8]) -> usize {
-        let opt = if query.edns.is_some() { OPT_LENGTH } else { 0 };
+        let opt = query.edns.map_or(0, |edns| {
+            OPT_LENGTH + edns.desire.map_or(0, |_| OFFER_LENGTH)
+        });
         let records = self
             .body
             .records
@@ -122,30 +126,41 @@ impl<'a> Reply<'a> {
         let end = query.head + records.len();
         message[query.head..end].copy_from_slice(records);
         match query.edns {
-            Some(edns) => end + self.write_opt(edns.dnssec_ok, &mut message[end..]),
+            Some(edns) => end + self.write_opt(edns, &mut message[end..]),
             None => end,
         }
     }
 
     /// None of the client's options or unknown flags come back (RFC 6891 sections 6.1.2, 6.1.4).
     #[inline]
-    fn write_opt(&self, dnssec_ok: bool, room: &mut [u8]) -> usize {
+    fn write_opt(&self, edns: Edns, room: &mut [u8]) -> usize {
         let (fixed, options) = room.split_at_mut(OPT_LENGTH);
+        let (offer, options) = options.split_at_mut(edns.desire.map_or(0, |_| OFFER_LENGTH));
+        if let Some((_, (code, value))) = edns.desire {
+            let [high, low] = code.to_be_bytes();
+            offer.copy_from_slice(&[high, low, 0, 1, value]);
+        }
         // RFC 8914 section 3: leave the error out rather than truncate the reply for it.
-        let length = match self.ede {
-            Some(ede) if EDE_OVERHEAD + ede.text.len() <= options.len() => {
-                let head = [OPTION_EDE, 2 + ede.text.len() as u16, ede.code];
-                options[..EDE_OVERHEAD].copy_from_slice(head.map(u16::to_be_bytes).as_flattened());
-                options[EDE_OVERHEAD..][..ede.text.len()].copy_from_slice(ede.text.as_bytes());
-                EDE_OVERHEAD + ede.text.len()
-            }
-            _ => 0,
-        };
+        let length = offer.len()
+            + match self.ede {
+                Some(ede) if EDE_OVERHEAD + ede.text.len() <= options.len() => {
+                    let head = [OPTION_EDE, 2 + ede.text.len() as u16, ede.code];
+                    options[..EDE_OVERHEAD]
+                        .copy_from_slice(head.map(u16::to_be_bytes).as_flattened());
+                    options[EDE_OVERHEAD..][..ede.text.len()].copy_from_slice(ede.text.as_bytes());
+                    EDE_OVERHEAD + ede.text.len()
+                }
+                _ => 0,
+            };
         let fields = [
             Rtype::OPT.to_int(),
             MAX_UDP_REPLY as u16,
             (self.rcode.to_int() >> 4) << 8,
-            if dnssec_ok { u16::from(DO) << 8 } else { 0 },
+            if edns.dnssec_ok {
+                u16::from(DO) << 8
+            } else {
+                0
+            },
             length as u16,
         ];
         fixed[0] = 0;

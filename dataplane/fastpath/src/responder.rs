@@ -105,12 +105,15 @@ impl<'a> Responder<'a> {
         client: IpAddr,
         stream: bool,
     ) -> Result<Decision<'_>, Action> {
-        let (query, objection) = Query::parse(message).map_err(Action::Drop)?;
+        let (mut query, objection) = Query::parse(message).map_err(Action::Drop)?;
         let Some(group) = self.acl.group(client) else {
             return Ok((query, PROHIBITED, None));
         };
         if let Some(reply) = objection {
             return Ok((query, reply, None));
+        }
+        if let Some(signalling) = self.acl.signalling() {
+            query.read_desire(message, signalling);
         }
         if query.is_notify() {
             return Err(Action::Notify(query, message.len()));

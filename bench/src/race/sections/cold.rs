@@ -37,7 +37,7 @@ pub(super) fn recursion(race: &Race, entrants: &[Contestant]) -> Result<Table> {
         queries,
         sample,
     } = SignedTree::new(race.workload.names())?;
-    let (zones, track) = (sites.len() - 2, Track::with_internet(race, sites)?);
+    let (zones, track) = (sites.len() - 2, Track::with_internet(race, sites, None)?);
     let samples = interleave(Section::Recursion, race.rounds, entrants, |&one| {
         let lane = track.start(race, one)?;
         let outcome = round(race, &lane, &queries)?;
@@ -66,14 +66,14 @@ pub(super) fn recursion(race: &Race, entrants: &[Contestant]) -> Result<Table> {
     })
 }
 
-fn method() -> String {
+pub(super) fn method() -> String {
     format!(
         "Each round starts a fresh process on one core and asks for no name twice, with \
          {MISSES_IN_FLIGHT} queries in flight. The generator and NSD share another core."
     )
 }
 
-fn round(race: &Race, lane: &Lane<'_>, queries: &Queries) -> Result<Outcome> {
+pub(super) fn round(race: &Race, lane: &Lane<'_>, queries: &Queries) -> Result<Outcome> {
     let load = Load {
         once: true,
         in_flight: MISSES_IN_FLIGHT,

@@ -1,5 +1,6 @@
 //! The tables of the race, and what they have in common.
 
+mod adot;
 mod cold;
 mod hits;
 mod memory;
@@ -40,6 +41,8 @@ pub(super) enum Section {
     Cold,
     /// Validated recursion with an empty cache
     Recursion,
+    /// Misses over TLS to an authoritative server
+    Adot,
     /// Whether all names fit in a small cache
     Memory,
 }
@@ -54,6 +57,7 @@ impl Section {
                 contestant,
                 Contestant::ShrikeKernel | Contestant::Unbound | Contestant::Dnsdist
             ),
+            Self::Adot => contestant == Contestant::ShrikeKernel,
             Self::Memory => contestant.tier().is_some(),
         }
     }
@@ -97,7 +101,7 @@ impl<'a> Runner<'a> {
         let is_encrypted = matches!(section, Section::Dot | Section::Doh);
         let is_cold = matches!(
             section,
-            Section::Cold | Section::Recursion | Section::Memory
+            Section::Cold | Section::Recursion | Section::Adot | Section::Memory
         );
         if std::mem::replace(&mut self.is_encrypted, is_encrypted) != is_encrypted || is_cold {
             self.warm.clear();
@@ -110,6 +114,7 @@ impl<'a> Runner<'a> {
             }
             Section::Cold => cold::forwarding(race, &entrants),
             Section::Recursion => cold::recursion(race, &entrants),
+            Section::Adot => adot::run(race, entrants[0]),
             Section::Memory => memory::run(race, &entrants),
         }
         .with_context(|| format!("section {section} failed"))

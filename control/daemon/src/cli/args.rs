@@ -61,6 +61,9 @@ pub(super) enum Command {
         /// Do not validate, as for a client that sets the CD flag
         #[arg(long)]
         cd: bool,
+        /// Ask for ADoT, as a client can
+        #[arg(long, value_name = "DESIRE", ignore_case = true)]
+        adot: Option<Desire>,
     },
     /// Stop validating a broken zone for a time
     #[command(subcommand)]
@@ -71,6 +74,9 @@ pub(super) enum Command {
     /// Show, make and check in-tree hints
     #[command(subcommand)]
     Hints(super::hints::Command),
+    /// Show or publish TLS to authoritative servers
+    #[command(subcommand)]
+    Adot(super::adot::Command),
     /// Show the local zones
     #[command(subcommand)]
     Zones(List),
@@ -143,6 +149,13 @@ pub(super) enum CacheCommand {
     },
     /// Show every entry
     Dump,
+}
+
+/// Its number is the value of ADOTD.
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(super) enum Desire {
+    IfAvailable = 1,
+    Force = 2,
 }
 
 #[derive(Debug, Subcommand)]

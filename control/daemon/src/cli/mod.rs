@@ -1,5 +1,6 @@
 //! The command line: parses it, runs the command and picks the exit code.
 
+mod adot;
 mod args;
 mod discover;
 mod hints;
@@ -67,8 +68,22 @@ fn execute(cli: Cli, writer: &mut dyn Write) -> Result<()> {
         Command::Upstreams => list(socket, &Request::Upstreams {}, &mut out, text::upstreams),
         Command::Reload => out.print(&ask(socket, &Request::Reload {})?, text::reloaded),
         Command::Cache(command) => cache(command, socket, &mut out),
-        Command::Trace { name, rtype, cd } => {
-            let trace: Trace = ask(socket, &Request::Trace { name, rtype, cd })?;
+        Command::Trace {
+            name,
+            rtype,
+            cd,
+            adot,
+        } => {
+            let adotd = adot.map(|desire| desire as u8);
+            let trace: Trace = ask(
+                socket,
+                &Request::Trace {
+                    name,
+                    rtype,
+                    cd,
+                    adotd,
+                },
+            )?;
             out.print(&trace, text::trace)?;
             match trace.error {
                 Some(error) => bail!("the name does not resolve: {}", table::escape(&error.text)),
@@ -80,6 +95,7 @@ fn execute(cli: Cli, writer: &mut dyn Write) -> Result<()> {
             list(socket, &Request::AnchorsList {}, &mut out, text::anchors)
         }
         Command::Zones(List::List) => list(socket, &Request::ZonesList {}, &mut out, text::zones),
+        Command::Adot(command) => adot::run(command, socket, &mut out),
         Command::Hints(command) => hints::run(command, socket, &mut out),
         Command::Nta(command) => nta(command, socket, &mut out),
     }

@@ -2,9 +2,11 @@
 
 use std::fmt;
 
-use super::{cache, dnssec, encrypted, fast_path, forward, in_tree, mdns, recursion, server, zone};
+use super::{
+    adot, cache, dnssec, encrypted, fast_path, forward, in_tree, mdns, recursion, server, zone,
+};
 
-pub(super) const SECTIONS: [&Keys; 10] = [
+pub(super) const SECTIONS: [&Keys; 12] = [
     &server::KEYS,
     &fast_path::KEYS,
     &cache::KEYS,
@@ -15,6 +17,8 @@ pub(super) const SECTIONS: [&Keys; 10] = [
     &in_tree::KEYS,
     &encrypted::KEYS,
     &mdns::KEYS,
+    &adot::KEYS,
+    &adot::PIN_KEYS,
 ];
 
 /// A key of another section is suggested only when it is at least this alike, out of 1.

@@ -3,6 +3,7 @@
 //! Each section has a module with its type, its keys and its checks. [`Source::load`] is the one
 //! loader behind `run`, `check` and `reload`.
 
+mod adot;
 mod cache;
 mod dnssec;
 mod document;
@@ -27,6 +28,7 @@ use std::path::PathBuf;
 
 use shrike_cache::Name;
 use shrike_resolver::Recursion;
+use shrike_resolver::adot::Adot;
 use shrike_resolver::keeper::InTree;
 
 pub use cache::Cache;
@@ -78,14 +80,20 @@ impl Source {
             .copied()
             .chain(encrypted.addresses())
             .collect();
+        let dnssec = Dnssec::load(&root.section(&dnssec::KEYS)?)?;
         let mut config = Config {
+            adot: adot::load(
+                &root.section(&adot::KEYS)?,
+                &root.sections(&adot::PIN_KEYS)?,
+                &dnssec,
+            )?,
             mdns: Mdns::load(&root.section(&mdns::KEYS)?, &encrypted)?,
             encrypted,
             fast_path: FastPath::load(&root.section(&fast_path::KEYS)?, self)?,
             cache: Cache::load(&root.section(&cache::KEYS)?)?,
             forward: forward::load(&root.sections(&forward::KEYS)?, self, &own)?,
             recursion: recursion::load(&root.section(&recursion::KEYS)?)?,
-            dnssec: Dnssec::load(&root.section(&dnssec::KEYS)?)?,
+            dnssec,
             zones: Vec::new(),
             in_tree: Vec::new(),
             server,
@@ -102,7 +110,9 @@ impl Source {
             None => Ok(()),
         };
         for section in root.sections(&zone::KEYS)? {
-            let zone = config.zones.push_mut(Zone::load(&section)?);
+            let zone = config
+                .zones
+                .push_mut(Zone::load(&section, config.adot.codes)?);
             claim(&zone.name, "a local zone").map_err(|message| section.error("name", message))?;
         }
         for section in root.sections(&in_tree::KEYS)? {
@@ -141,6 +151,8 @@ pub struct Config {
     pub encrypted: Encrypted,
     /// `[mdns]`
     pub mdns: Mdns,
+    /// `[adot]`, and each `[[adot-pin]]`.
+    pub adot: Adot,
 }
 
 impl Config {
@@ -151,6 +163,16 @@ impl Config {
         warnings.extend(self.dnssec.warning());
         warnings.extend(self.forward.iter().filter_map(Forward::warning));
         warnings.extend(self.encrypted.warning());
+        for (zone, _) in &self.adot.pinned {
+            let forward = self
+                .forward
+                .iter()
+                .find(|forward| zone.is_within(&forward.zone));
+            let is_hinted = self.in_tree.iter().any(|hint| zone.is_within(&hint.zone));
+            warnings.extend(forward.filter(|_| !is_hinted).map(|_| {
+                format!("the pin for \"{zone}\" has no effect, since its names are forwarded")
+            }));
+        }
         for zone in &self.zones {
             let Content::Primaries(primaries, _) = &zone.content else {
                 continue;
@@ -215,6 +237,10 @@ impl Config {
             (
                 "encrypted.doq",
                 !same_set(&self.encrypted.doq, &new.encrypted.doq),
+            ),
+            (
+                "adot.adotd-option",
+                self.adot.codes.adotd != new.adot.codes.adotd,
             ),
         ]
         .into_iter()

@@ -43,6 +43,10 @@ servers = ["2001:db8::53", "192.0.2.54:5353"]
 dot = "192.0.2.2"
 doh = "192.0.2.2"
 doq = "192.0.2.2"
+
+[adot]
+mode = "Upon_Request"
+adotd-option = 65001
 "#;
 
 /// A file, the line of its mistake, and a part of the message.
@@ -185,6 +189,13 @@ const MISTAKES: &[(&str, u32, &str)] = &[
         3,
         "must be validated",
     ),
+    (
+        "dnssec.validate = false\nadot.mode = 'always'",
+        2,
+        "must be validated",
+    ),
+    ("[adot]\nadota-option = 65400", 2, "ADOTD has that number"),
+    ("[[adot-pin]]\nzone = 'a'", 1, "need a name"),
     ("[[forward]]\nzone = 'a..b'", 2, "not a domain name"),
     ("[[forward]]\nzone = '*.lan'", 2, "write \"lan\""),
     ("[[forward]]\nservers = '0.0.0.0'", 2, "wildcard"),
@@ -438,7 +449,7 @@ fn the_reference_lists_exactly_the_keys_of_the_loader() {
 fn the_defaults_in_the_reference_are_the_real_ones() {
     let assignments: String = documented_keys()
         .filter(|(key, _)| {
-            !["forward.", "zone.", "in-tree."]
+            !["forward.", "zone.", "in-tree.", "adot-pin."]
                 .iter()
                 .any(|section| key.starts_with(section))
         })

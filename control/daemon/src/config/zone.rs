@@ -7,6 +7,7 @@ use std::sync::Arc;
 use domain::tsig::{Algorithm, Key};
 use domain::utils::base64;
 use shrike_cache::{Name, Source, clock};
+use shrike_resolver::adot::CodePoints;
 use shrike_resolver::limits::ZONE_BYTES;
 use shrike_resolver::zonefile::{self, Item, Reader};
 use shrike_resolver::{LocalZone, ZoneBuilder};
@@ -52,7 +53,7 @@ pub struct Tsig {
 }
 
 impl Zone {
-    pub(super) fn load(section: &Section<'_>) -> Result<Self, Error> {
+    pub(super) fn load(section: &Section<'_>, codes: CodePoints) -> Result<Self, Error> {
         let name = section.optional("name", |value| value.parse(values::zone))?;
         let name = name.ok_or_else(|| section.error("name", "write name = \"corp.example\""))?;
         let primaries = section.each("primaries", values::socket_address)?;
@@ -62,8 +63,8 @@ impl Zone {
                 return Err(section.error("tsig-key", "this is only for primaries; remove it"));
             }
             (Some(file), true) => {
-                let zone =
-                    read(&file.path()?, &name, Source::Zone).map_err(|error| file.error(error))?;
+                let zone = read(&file.path()?, &name, Source::Zone, codes)
+                    .map_err(|error| file.error(error))?;
                 Content::File(Arc::new(zone))
             }
             (None, false) => Content::Primaries(primaries, key),
@@ -79,9 +80,21 @@ impl Zone {
 }
 
 /// Reads a zone's file, and those that it includes.
-pub(crate) fn read(path: &Path, origin: &Name, source: Source) -> Result<LocalZone, Error> {
+pub(crate) fn read(
+    path: &Path,
+    origin: &Name,
+    source: Source,
+    codes: CodePoints,
+) -> Result<LocalZone, Error> {
     let mut builder = ZoneBuilder::new(origin.clone(), source, clock::now());
-    read_into(&mut builder, path, origin, 0, &mut (ZONE_BYTES, FILES))?;
+    read_into(
+        &mut builder,
+        path,
+        origin,
+        codes,
+        0,
+        &mut (ZONE_BYTES, FILES),
+    )?;
     builder
         .finish()
         .map_err(|cause| Error::in_file(path, cause))
@@ -92,13 +105,14 @@ fn read_into(
     builder: &mut ZoneBuilder,
     path: &Path,
     origin: &Name,
+    codes: CodePoints,
     depth: usize,
     left: &mut (u64, usize),
 ) -> Result<(), Error> {
     let text = text_file::read(path, left.0)?;
     *left = (left.0.saturating_sub(text.len() as u64), left.1 - 1);
     let here = |error| Error::in_records(path, &error);
-    for item in Reader::new(&text, origin.clone()) {
+    for item in Reader::new(&text, origin.clone()).with_codes(codes) {
         match item.map_err(here)? {
             Item::Record(record) => builder.add_text(record).map_err(here)?,
             Item::Include { line, .. } if depth == NESTING || left.1 == 0 => {
@@ -116,6 +130,7 @@ fn read_into(
                     builder,
                     &path.with_file_name("").join(other),
                     &origin,
+                    codes,
                     depth + 1,
                     left,
                 );

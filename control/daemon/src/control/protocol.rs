@@ -46,7 +46,12 @@ pub enum Request {
         /// Resolve as for a client that disables checking.
         #[serde(default)]
         cd: bool,
+        /// Resolve as for a client with this value of ADOTD.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        adotd: Option<u8>,
     },
+    /// Gives [`AdotStatus`](super::AdotStatus).
+    AdotStatus {},
     /// Gives a list of [`AnchorStatus`](super::AnchorStatus).
     AnchorsList {},
     /// Gives a list of [`HintStatus`](super::HintStatus).

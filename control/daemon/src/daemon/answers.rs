@@ -10,7 +10,7 @@ use std::time::Instant;
 use shrike_cache::table::Key;
 use shrike_cache::{Answer, Cache, Name, Rcode, Rendered, clock};
 use shrike_fastpath::{Action, Dropped, Ede, FastPath, Job, Reply, Request};
-use shrike_resolver::{Outcome, Resolver, limits};
+use shrike_resolver::{Asker, Outcome, Resolver, limits};
 use shrike_transport::stream;
 use tokio::net::unix::pipe;
 use tokio::sync::oneshot;
@@ -90,56 +90,59 @@ impl Answers {
         send: impl FnOnce(&Self, &Request, &Reply<'_>) + Send + 'static,
     ) {
         let answers = Arc::clone(self);
-        let (question, recursive) = (
-            request.key().question(),
-            request.query().recursion_desired(),
-        );
+        let (question, query) = (request.key().question(), request.query());
+        let asker = Asker {
+            address: client,
+            recursive: query.recursion_desired(),
+            adotd: query.adot_desire(),
+        };
         let name = question.name.clone();
-        self.resolver
-            .resolve(question, client, recursive, move |outcome| {
-                let key = request.key();
-                let rendered;
-                let reply = match outcome {
-                    Outcome::Fresh(answer) => {
-                        rendered = answers.publish(&key, &name, answer);
-                        Reply::answer(rendered.body())
-                    }
-                    Outcome::Partial(answer) => {
-                        rendered = Rendered::new(answer, &name, key.dnssec_ok(), clock::now(), 0);
-                        Reply::answer(rendered.body())
-                    }
-                    Outcome::Stale(answer) => {
-                        rendered = Rendered::new(
-                            answer,
-                            &name,
-                            key.dnssec_ok(),
-                            clock::now(),
-                            limits::STALE_TTL,
-                        );
-                        Reply::answer(rendered.body()).remark(
-                            if answer.rcode() == Rcode::NXDOMAIN {
-                                STALE_NXDOMAIN
-                            } else {
-                                STALE_ANSWER
-                            },
-                        )
-                    }
-                    Outcome::Failed(failure) => Reply::error(
-                        failure.rcode().into(),
-                        Ede::new(failure.info_code(), failure.text()),
-                    ),
-                };
-                send(&answers, &request, &reply);
-            });
+        self.resolver.resolve(question, asker, move |outcome| {
+            let key = request.key();
+            let rendered;
+            let reply = match outcome {
+                Outcome::Fresh(answer) => {
+                    rendered = answers.publish(&key, &name, answer);
+                    Reply::answer(rendered.body())
+                }
+                Outcome::Partial(answer) => {
+                    rendered = Rendered::new(answer, &name, key.dnssec_ok(), clock::now(), 0);
+                    Reply::answer(rendered.body())
+                }
+                Outcome::Stale(answer) => {
+                    rendered = Rendered::new(
+                        answer,
+                        &name,
+                        key.dnssec_ok(),
+                        clock::now(),
+                        limits::STALE_TTL,
+                    );
+                    Reply::answer(rendered.body()).remark(if answer.rcode() == Rcode::NXDOMAIN {
+                        STALE_NXDOMAIN
+                    } else {
+                        STALE_ANSWER
+                    })
+                }
+                Outcome::Failed(failure) => Reply::error(
+                    failure.rcode().into(),
+                    Ede::new(failure.info_code(), failure.text()),
+                ),
+            };
+            send(&answers, &request, &reply);
+        });
     }
 
     fn refresh(self: &Arc<Self>, request: Request) {
         let (answers, key) = (Arc::clone(self), request.key());
-        self.resolver.refresh(key.question(), move |outcome| {
-            if let Outcome::Fresh(answer) = outcome {
-                answers.publish(&key, &key.question().name, answer);
-            }
-        });
+        self.resolver.refresh(
+            key.question(),
+            request.query().adot_desire(),
+            move |outcome| {
+                if let Outcome::Fresh(answer) = outcome {
+                    answers.publish(&key, &key.question().name, answer);
+                }
+            },
+        );
     }
 
     fn publish(&self, key: &Key, name: &Name, answer: &Answer) -> Rendered {

@@ -1,6 +1,7 @@
 //! Wires the parts together and runs them until a signal.
 
 mod answers;
+mod authorities;
 mod commands;
 mod forwarders;
 mod identity;

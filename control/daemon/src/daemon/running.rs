@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use shrike_cache::Cache;
-use shrike_fastpath::{Acl, FastPath};
+use shrike_fastpath::FastPath;
 use shrike_resolver::keeper::Keeper;
 use shrike_resolver::{Resolver, Settings};
 use shrike_transport::server::{Bound, Server};
@@ -145,7 +145,7 @@ impl Running {
         if let Err(error) = self
             .answers
             .fast_path
-            .set_acl(Acl::new(&config.server.allow))
+            .set_acl(settings::acl(&config, &self.original))
         {
             warnings.push(format!(
                 "only sockets answer until the next reload: {error}"
@@ -236,7 +236,7 @@ impl Running {
 
 fn start_answering(config: &Config, listen: &[SocketAddr], system: System) -> Result<Arc<Answers>> {
     use shrike_fastpath::Error;
-    let acl = Acl::new(&config.server.allow);
+    let acl = settings::acl(config, config);
     let fast_path =
         FastPath::start(settings::fast_path(config, listen), acl).map_err(|error| match error {
             Error::NoInterface(_) | Error::Core { .. } => {

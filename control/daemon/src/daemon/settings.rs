@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use shrike_cache::{Cache, Seconds};
-use shrike_fastpath::{Hook, Mode};
+use shrike_fastpath::{Acl, Hook, Mode, Signalling};
 use shrike_resolver::{Dnssec, limits};
 use shrike_transport::stream::Limits;
 
@@ -41,6 +41,7 @@ pub(super) fn resolver(config: &Config) -> shrike_resolver::Settings {
         max_ttl: seconds(config.cache.max_ttl),
         serve_stale: seconds(config.cache.serve_stale),
         prefetch: config.cache.prefetch,
+        adot: config.adot.clone(),
         recursion: config.recursion.clone(),
         dnssec: match config.dnssec.validate {
             true => Dnssec {
@@ -52,6 +53,14 @@ pub(super) fn resolver(config: &Config) -> shrike_resolver::Settings {
         },
         ..Default::default()
     }
+}
+
+/// `original` is what the daemon started with.
+pub(super) fn acl(config: &Config, original: &Config) -> Acl {
+    Acl::new(&config.server.allow).with_signalling(Signalling {
+        asked_by: original.adot.codes.adotd,
+        offer: (config.adot.codes.adota, config.adot.mode as u8),
+    })
 }
 
 pub(super) fn tcp(config: &Config) -> Limits {

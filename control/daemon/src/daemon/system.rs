@@ -6,15 +6,18 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use shrike_cache::{Seconds, clock};
-use shrike_resolver::{Clock, Environment, Network, Protocol};
+use shrike_resolver::adot::Credentials;
+use shrike_resolver::{Channel, Clock, Environment, Network, Protocol};
 use shrike_transport::{tcp, udp};
 use tokio::time::Instant;
 
+use super::authorities::Authorities;
 use super::forwarders::Tunnels;
 
 pub(super) struct System {
     started: Instant,
     tunnels: Arc<Tunnels>,
+    pub(super) authorities: Authorities,
 }
 
 impl System {
@@ -22,6 +25,7 @@ impl System {
         Self {
             started: Instant::now(),
             tunnels,
+            authorities: Authorities::default(),
         }
     }
 }
@@ -47,6 +51,10 @@ impl Clock for System {
 impl Environment for System {}
 
 impl Network for System {
+    fn channel(&self, server: SocketAddr, credentials: &Credentials) -> Channel {
+        self.authorities.channel(server, credentials)
+    }
+
     async fn exchange<T: Send>(
         &self,
         server: SocketAddr,
@@ -59,7 +67,10 @@ impl Network for System {
             // Boxed, so that the rare case does not enlarge every query's future.
             Protocol::Tcp => Box::pin(tcp::exchange(server, query, accept)).await,
             Protocol::Tls(channel) | Protocol::Https(channel) | Protocol::Quic(channel) => {
-                let reply = Box::pin(self.tunnels.exchange(channel, query)).await?;
+                let reply = match Authorities::has(channel) {
+                    true => Box::pin(self.authorities.exchange(channel, query)).await?,
+                    false => Box::pin(self.tunnels.exchange(channel, query)).await?,
+                };
                 accept(&reply).ok_or_else(|| io::Error::other("the reply is not for the question"))
             }
         }

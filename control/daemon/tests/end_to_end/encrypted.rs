@@ -33,6 +33,7 @@ fn client(rig: &Rig, program: &str) -> Cmd {
     rig.lab.client.namespace.command(program)
 }
 
+/// Over QUIC, kdig 3.2 forgets these flags, and crashes if they follow `+quic`. aioquic verifies there.
 fn verifying(rig: &Rig, pki: &Pki, program: &str, words: &str) -> String {
     let trust = format!(
         "@10.53.0.2 +tls-ca={} +tls-hostname=dns.example",
@@ -43,6 +44,20 @@ fn verifying(rig: &Rig, pki: &Pki, program: &str, words: &str) -> String {
         .words(words)
         .run()
         .unwrap()
+}
+
+fn aioquic(rig: &Rig, pki: &Pki, case: &str, query: &[u8]) -> String {
+    const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+    let python = client(rig, &format!("{ROOT}/.venv/bin/python"));
+    let python = python.arg(format!("{ROOT}/control/daemon/tests/peers/quic_client.py"));
+    let port = if case.starts_with("h3") { "443" } else { "853" };
+    let python = python.args(["10.53.0.2", port]).arg(&pki.ca.path);
+    python
+        .args([case, &base16::encode_string(query)])
+        .run()
+        .unwrap()
+        .trim()
+        .to_owned()
 }
 
 fn without_id(query: Message) -> Vec<u8> {
@@ -83,7 +98,7 @@ fn kdig_and_dig_get_padded_answers_from_the_one_cache() {
 
 #[test]
 fn dnsperf_loses_nothing_while_the_certificate_is_swapped() {
-    let ((rig, pki), files) = (start(""), Scratch::new().unwrap());
+    let ((rig, _pki), files) = (start(""), Scratch::new().unwrap());
     let names: String = (0..200).map(|n| format!("host{n}.example A\n")).collect();
     let names = files.write("names", names).unwrap();
     let runs = ["dot", "doh"].map(|mode| {
@@ -97,7 +112,8 @@ fn dnsperf_loses_nothing_while_the_certificate_is_swapped() {
         .json::<Value>("status")
         .unwrap()["tcp-connections"]
         == 2));
-    let renewed = pki.issue("new.example").unwrap();
+    let other = Pki::new().unwrap();
+    let renewed = other.issue("dns.example").unwrap();
     rig.shrike
         .rewrite_config(&presenting(rig.setup.clone(), &renewed).text())
         .unwrap();
@@ -115,14 +131,8 @@ fn dnsperf_loses_nothing_while_the_certificate_is_swapped() {
             run.log()
         );
     }
-    for transport in ["+tls", "+quic"] {
-        let kdig = client(&rig, "kdig").words("@10.53.0.2 +tls-hostname=new.example www.example");
-        let text = kdig
-            .args([transport, &format!("+tls-ca={}", pki.ca.path.display())])
-            .run()
-            .unwrap();
-        assert!(text.contains(ADDRESS), "{text}");
-    }
+    assert!(verifying(&rig, &other, "kdig", "+tls www.example").contains(ADDRESS));
+    assert!(aioquic(&rig, &other, "doq", &without_id(query("www.example"))).starts_with("doq "));
 }
 
 #[test]
@@ -182,20 +192,8 @@ fn curl_gets_the_lifetime_of_an_answer_and_the_right_status_for_a_mistake() {
 
 #[test]
 fn aioquic_gets_answers_over_http3_and_doq_and_the_right_error_for_a_mistake() {
-    const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
     let (rig, pki) = start("");
-    let ask = |case: &str, query: &[u8]| {
-        let python = client(&rig, &format!("{ROOT}/.venv/bin/python"));
-        let python = python.arg(format!("{ROOT}/control/daemon/tests/peers/quic_client.py"));
-        let port = if case.starts_with("h3") { "443" } else { "853" };
-        let python = python.args(["10.53.0.2", port]).arg(&pki.ca.path);
-        python
-            .args([case, &base16::encode_string(query)])
-            .run()
-            .unwrap()
-            .trim()
-            .to_owned()
-    };
+    let ask = |case: &str, query: &[u8]| aioquic(&rig, &pki, case, query);
     let good = without_id(edns_query("www.example"));
     for (case, start) in [("h3-get", "200 "), ("h3-post", "200 "), ("doq", "doq 01d4")] {
         let printed = ask(case, &good);
@@ -211,7 +209,6 @@ fn aioquic_gets_answers_over_http3_and_doq_and_the_right_error_for_a_mistake() {
     for (case, query, expected) in [
         ("h3-path", &good, "404"),
         ("h3-empty", &good, "400"),
-        ("h3-endless", &good, "closed 258"),
         ("doq", &numbered, "closed 2"),
         ("doq", &keepalive, "closed 2"),
         ("doq-two", &good, "closed 2"),
@@ -220,6 +217,8 @@ fn aioquic_gets_answers_over_http3_and_doq_and_the_right_error_for_a_mistake() {
     ] {
         assert_eq!(ask(case, query), expected, "{case}");
     }
+    // The refusal and the end of the connection race each other.
+    assert!(["400", "closed 258"].contains(&&*ask("h3-endless", &good)));
 }
 
 #[test]

@@ -31,6 +31,7 @@ mod rig;
 mod world;
 
 mod access;
+mod adot;
 mod attachment;
 mod commands;
 mod comparison;

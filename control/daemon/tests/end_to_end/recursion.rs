@@ -252,9 +252,9 @@ fn trace_shows_each_step_and_why_a_name_fails() {
     let (rig, _internet) = start([signed("safe"), forged("broken")]);
     let text = rig.cli("trace www.safe.example");
     for part in [
-        "query    example. NS to 10.54.0.1:53 over udp",
+        "query     example. NS to 10.54.0.1:53 over udp",
         "delegated to ns.safe.example.",
-        "proof    www.safe.example. A: signed by key",
+        "proof     www.safe.example. A: signed by key",
         "rank AAA, secure",
         "NOERROR, validated",
     ] {

@@ -19,21 +19,23 @@ use futures_util::{FutureExt, StreamExt};
 use shrike_cache::Question;
 use smallvec::SmallVec;
 
+use crate::adot::Desire;
 use crate::iterate::Unresolved;
 use crate::limits::RESEND_GAP;
 use crate::message::{self, Reply};
+use crate::stats::Counter;
 use crate::trace::{Event, Step};
-use crate::work::Work;
+use crate::work::{Purpose, Work};
 use crate::{Environment, Failure, Protocol};
 use schedule::Schedule;
-pub(crate) use server::{Role, Server, plan};
+pub(crate) use server::{Role, Server, Way, plan};
 
 pub(crate) type Servers = SmallVec<[Arc<Server>; 4]>;
 
 /// Whom a question may go to, best first.
 pub(crate) struct Candidates<'a> {
     pub(crate) known: Servers,
-    pub(crate) unresolved: Vec<Unresolved>,
+    pub(crate) unresolved: Vec<Unresolved<'a>>,
     /// Servers whose answer to it was bogus.
     pub(crate) avoid: &'a [SocketAddr],
 }
@@ -45,7 +47,7 @@ enum Progress {
 
 /// The look-ups of further servers' addresses.
 struct Lookups<'a> {
-    left: &'a [Unresolved],
+    left: &'a [Unresolved<'a>],
     running: usize,
     last_start: Duration,
 }
@@ -139,14 +141,55 @@ impl<E: Environment> Work<'_, E> {
     /// Gets one whole reply from one server.
     pub(crate) async fn attempt(
         &self,
+        server: &Arc<Server>,
+        question: &Question,
+        protocol: Protocol,
+    ) -> Result<Reply, Failure> {
+        if self.may_probe(server, protocol)
+            && let Some(reply) = self.opportunistically(server, question).await
+        {
+            return Ok(reply);
+        }
+        let counters = &self.resolver.counters;
+        let counter = match (server.role, protocol.channel()) {
+            (Role::Forwarder, _) => &counters.forwarded,
+            (Role::Authority, Some(_)) => &counters.authenticated,
+            (Role::Authority, None) => &counters.clear,
+        };
+        let reply = self.exchange(server, question, protocol, counter).await?;
+        if server.role == Role::Forwarder && self.task.desire >= Desire::IfAvailable {
+            self.note_offer(server, &reply)?;
+        }
+        Ok(reply)
+    }
+
+    /// The only options that go upstream: NSECD while signals are learnt, and ADOTD to a forwarder.
+    fn options(&self, role: Role) -> SmallVec<[u8; 8]> {
+        let codes = &self.setup.settings.adot.codes;
+        let (code, value): (u16, &[u8]) = match (role, self.task.desire, self.task.purpose) {
+            (Role::Authority, Desire::Learning, Purpose::Answer) => (codes.nsecd, &[]),
+            (Role::Forwarder, Desire::IfAvailable, _) => (codes.adotd, &[1]),
+            (Role::Forwarder, Desire::Force, _) => (codes.adotd, &[2]),
+            _ => return SmallVec::new(),
+        };
+        [&code.to_be_bytes(), &[0, value.len() as u8], value]
+            .concat()
+            .into()
+    }
+
+    /// The same over `protocol`, or TCP after it, with each query counted in `counter`.
+    pub(crate) async fn exchange(
+        &self,
         server: &Server,
         question: &Question,
         mut protocol: Protocol,
+        counter: &Counter,
     ) -> Result<Reply, Failure> {
+        let options = self.options(server.role);
         let mut edns = true;
         loop {
             self.budget.spend_query()?;
-            self.resolver.counters.upstream_queries.bump();
+            counter.bump();
             server.queries.bump();
             self.note(|| {
                 Step::new(
@@ -157,7 +200,10 @@ impl<E: Environment> Work<'_, E> {
                 .from(server.address)
                 .over(protocol)
             });
-            let (query, sent) = (message::query(question, server.role, edns), self.now());
+            let (query, sent) = (
+                message::query(question, server.role, edns.then_some(&options)),
+                self.now(),
+            );
             let accept = |bytes: &[u8]| Reply::parse(bytes, question, server.role);
             let reply = self
                 .resolver
@@ -188,9 +234,12 @@ impl<E: Environment> Work<'_, E> {
                 _ => false,
             };
             match (reply.header.tc(), protocol) {
-                (true, Protocol::Udp) => protocol = Protocol::Tcp,
+                (true, Protocol::Udp) if server.has_tcp => protocol = Protocol::Tcp,
                 (true, _) => return Err(Failure::UselessReply),
-                _ if edns && lacks_edns => edns = false,
+                // Without EDNS, Force would be lost.
+                _ if edns && lacks_edns && (is_authority || self.task.desire != Desire::Force) => {
+                    edns = false
+                }
                 _ => return Ok(reply),
             }
         }
@@ -200,7 +249,7 @@ impl<E: Environment> Work<'_, E> {
 impl<'a> Lookups<'a> {
     /// When the next is to start. One that is stuck on dead servers does not hold up the rest.
     fn due(&self, schedule: &Schedule) -> Option<Duration> {
-        let wanted = self.left.first().and_then(|_| schedule.wants_more_at())?;
+        let wanted = schedule.wants_more_at(self.left.first()?.is_last_resort)?;
         Some(if self.running == 0 {
             wanted
         } else {
@@ -208,7 +257,7 @@ impl<'a> Lookups<'a> {
         })
     }
 
-    fn start(&mut self, due: Option<Duration>, now: Duration) -> Option<&'a Unresolved> {
+    fn start(&mut self, due: Option<Duration>, now: Duration) -> Option<&'a Unresolved<'a>> {
         due.filter(|&due| now >= due)?;
         (self.running, self.last_start) = (self.running + 1, now);
         self.left.split_off_first()

@@ -52,11 +52,13 @@ impl Schedule {
         }
     }
 
-    /// From when on a further server would be asked, if all have been.
-    pub(super) fn wants_more_at(&self) -> Option<Duration> {
+    /// From when on a further server would be asked, if all have been. A last resort waits until
+    /// they have had every chance.
+    pub(super) fn wants_more_at(&self, is_last_resort: bool) -> Option<Duration> {
+        let sends = if is_last_resort { SENDS_PER_SERVER } else { 1 };
         self.turns
             .iter()
-            .all(|turn| turn.sends > 0)
+            .all(|turn| turn.sends >= sends || turn.rejection.is_some())
             .then_some(self.impatient_at)
     }
 
@@ -107,7 +109,7 @@ impl Schedule {
         (
             Arc::clone(&turn.server),
             match turn.server.protocol {
-                Protocol::Udp if is_last => Protocol::Tcp,
+                Protocol::Udp if is_last && turn.server.has_tcp => Protocol::Tcp,
                 protocol => protocol,
             },
         )

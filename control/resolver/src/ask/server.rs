@@ -7,6 +7,7 @@ use std::time::Duration;
 use shrike_cache::Name;
 
 use super::Servers;
+use crate::adot::probing::Probing;
 use crate::limits::{
     FIRST_PATIENCE, PATIENCE, PROBE_INTERVAL, REMEASURE_INTERVAL, SILENCES_TO_SPARE,
 };
@@ -17,11 +18,27 @@ use crate::{Protocol, ServerState, Upstream};
 /// One query can fail three times for its name's sake, and that is no news.
 const FAILURES_TO_LOG: u32 = 4;
 
+/// Where a server is, and what it may be asked over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Way {
+    pub(crate) address: SocketAddr,
+    pub(crate) protocol: Protocol,
+    pub(crate) has_tcp: bool,
+    /// No DNST record rules TLS out.
+    pub(crate) may_probe: bool,
+}
+
 pub(crate) struct Server {
     pub(crate) address: SocketAddr,
     pub(crate) role: Role,
     /// How a query first goes to it.
     pub(crate) protocol: Protocol,
+    /// TCP may follow UDP.
+    pub(crate) has_tcp: bool,
+    /// For an authority.
+    pub(crate) probing: Mutex<Probing>,
+    /// For a forwarder: its last ADOTA was Always or Upon Request.
+    pub(crate) offers_adot: Mutex<bool>,
     health: Mutex<Health>,
     pub(super) queries: Counter,
     replies: Counter,
@@ -89,11 +106,26 @@ pub(crate) fn plan(servers: &[Arc<Server>], now: Duration) -> Plan<'_> {
 }
 
 impl Server {
-    pub(crate) fn new(address: SocketAddr, role: Role, protocol: Protocol) -> Self {
+    pub(crate) fn new(
+        Way {
+            address,
+            protocol,
+            has_tcp,
+            may_probe,
+        }: Way,
+        role: Role,
+    ) -> Self {
         Self {
             address,
             role,
             protocol,
+            has_tcp,
+            probing: Mutex::new(if may_probe {
+                Probing::Unknown
+            } else {
+                Probing::Resting(Duration::MAX)
+            }),
+            offers_adot: Mutex::default(),
             health: Mutex::default(),
             queries: Counter::default(),
             replies: Counter::default(),
@@ -144,7 +176,7 @@ impl Server {
     }
 
     /// Notes a reply, whatever it says. Each send has a port of its own, so the time is exact.
-    pub(super) fn replied(&self, sample: Duration) {
+    pub(crate) fn replied(&self, sample: Duration) {
         self.replies.bump();
         let mut health = self.health();
         health.silences = 0;

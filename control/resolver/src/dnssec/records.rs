@@ -48,14 +48,18 @@ impl<'a> Dnskey<'a> {
 
     /// The key tag (RFC 4034 appendix B).
     pub fn tag(self) -> u16 {
-        let (pairs, odd) = self.0.as_chunks();
-        let sum = pairs
-            .iter()
-            .map(|&pair| u32::from(u16::from_be_bytes(pair)))
-            .sum::<u32>()
-            + odd.first().map_or(0, |&last| u32::from(last) << 8);
-        (sum + (sum >> 16)) as u16
+        tag_of(self.0)
     }
+}
+
+pub(crate) fn tag_of(data: &[u8]) -> u16 {
+    let (pairs, odd) = data.as_chunks();
+    let sum = pairs
+        .iter()
+        .map(|&pair| u32::from(u16::from_be_bytes(pair)))
+        .sum::<u32>()
+        + odd.first().map_or(0, |&last| u32::from(last) << 8);
+    (sum + (sum >> 16)) as u16
 }
 
 /// The digest of a key, as its parent zone or a trust anchor gives it.
@@ -105,6 +109,15 @@ impl<'a> Ds<'a> {
             context.update(key.0);
             context.finish().as_ref() == self.digest()
         })
+    }
+
+    /// Whether this is the NSV record for `name`.
+    pub(crate) fn is_digest_of(self, name: &Name) -> bool {
+        let wire = name.as_wire();
+        self.tag() == tag_of(wire)
+            && self
+                .hash()
+                .is_some_and(|hash| digest::digest(hash, wire).as_ref() == self.digest())
     }
 
     fn hash(self) -> Option<&'static digest::Algorithm> {

@@ -8,17 +8,20 @@ use shrike_cache::rdata::address;
 use shrike_cache::{Entry, Kind, Name, Rtype, Security, Source};
 use smallvec::SmallVec;
 
+use super::authorities::Ways;
 use super::cut::Cut;
+use crate::adot::Protection;
 use crate::ask::{Candidates, Servers};
 use crate::limits::{ADDRESSES_PER_NAME, ALIAS_STEPS, NAME_SERVERS};
 use crate::routes::Route;
 use crate::work::{Purpose, Task, Work};
 use crate::{Environment, Failure, Recursion};
 
-pub(super) type Addresses = SmallVec<[IpAddr; 8]>;
+pub(crate) type Addresses = SmallVec<[IpAddr; 8]>;
 
 /// A name server whose addresses may be looked up.
-pub(crate) struct Unresolved {
+pub(crate) struct Unresolved<'a> {
+    protection: &'a Protection,
     name: Name,
     /// The zone that it serves.
     zone: Name,
@@ -26,12 +29,19 @@ pub(crate) struct Unresolved {
     types: SmallVec<[Rtype; 2]>,
     /// It lies within the zone that it serves.
     is_inside: bool,
+    /// Its zone has a hint, and a hijacked parent may have a say in this address.
+    pub(crate) is_last_resort: bool,
 }
 
 impl<E: Environment> Work<'_, E> {
     /// The servers to ask for the zone. The child's word on them goes first, and the parent's is
     /// there to fall back on.
-    pub(super) fn candidates<'a>(&self, cut: &Cut, avoid: &'a [SocketAddr]) -> Candidates<'a> {
+    pub(crate) fn candidates<'a>(
+        &self,
+        cut: &Cut,
+        protection: &'a Protection,
+        avoid: &'a [SocketAddr],
+    ) -> Candidates<'a> {
         // A change to a hinted zone's servers counts once the keeper has adopted it.
         let own = self.own_servers(cut).filter(|_| !cut.is_hinted());
         let mut names: SmallVec<[Name; 4]> = own
@@ -50,6 +60,12 @@ impl<E: Environment> Work<'_, E> {
                 names.push(name);
             }
         }
+        let preferred = names
+            .iter()
+            .take(preferred)
+            .filter(|name| protection.admits(name))
+            .count();
+        names.retain(|name| protection.admits(name));
         // The child cannot crowd out all that the parent gave.
         while names.len() > NAME_SERVERS {
             names.remove(if preferred >= NAME_SERVERS {
@@ -58,18 +74,18 @@ impl<E: Environment> Work<'_, E> {
                 names.len() - 1
             });
         }
-        let [mut first, mut second] = [Addresses::new(), Addresses::new()];
+        let [mut first, mut second] = [Ways::new(), Ways::new()];
         let mut unresolved = Vec::new();
         for (index, name) in names.into_iter().enumerate() {
             let mut types = SmallVec::new();
+            let way = |address| self.way(protection, &name, address);
             for rtype in self.address_types() {
                 let mut glue = self.glue_in(&cut.referral, &name, rtype);
-                match self
-                    .cached_addresses(&name, rtype, cut)
-                    .filter(|entry| glue.is_empty() || entry.rank() > cut.referral.rank())
-                {
+                match self.cached_addresses(&name, rtype, cut).filter(|entry| {
+                    !cut.is_hinted() && (glue.is_empty() || entry.rank() > cut.referral.rank())
+                }) {
                     Some(entry) => {
-                        second.append(&mut glue);
+                        second.extend(glue.into_iter().map(way));
                         glue = self.addresses_in(&entry);
                     }
                     None if glue.is_empty() => types.push(rtype),
@@ -77,9 +93,9 @@ impl<E: Environment> Work<'_, E> {
                 }
                 // Those outside a hinted zone may be cut off with all the rest.
                 if index < preferred && (name.is_within(&cut.zone) || !cut.is_hinted()) {
-                    first.append(&mut glue)
+                    first.extend(glue.into_iter().map(way))
                 } else {
-                    second.append(&mut glue)
+                    second.extend(glue.into_iter().map(way))
                 }
             }
             let is_inside = name.is_within(&cut.zone);
@@ -89,9 +105,11 @@ impl<E: Environment> Work<'_, E> {
                     !is_blank,
                     Unresolved {
                         name,
+                        protection,
                         zone: cut.zone.clone(),
                         types,
                         is_inside,
+                        is_last_resort: cut.is_hinted(),
                     },
                 ));
             }
@@ -133,7 +151,7 @@ impl<E: Environment> Work<'_, E> {
 
     pub(crate) fn look_up<'a>(
         &'a self,
-        server: &'a Unresolved,
+        server: &'a Unresolved<'a>,
     ) -> BoxFuture<'a, Result<Servers, Failure>> {
         async move {
             let mut result = Ok(Addresses::new());
@@ -172,6 +190,10 @@ impl<E: Environment> Work<'_, E> {
                 result.unwrap_or_default()
             };
             addresses.extend(glue);
+            let addresses: Ways = addresses
+                .into_iter()
+                .map(|address| self.way(server.protection, &server.name, address))
+                .collect();
             Ok(self
                 .resolver
                 .authorities
@@ -183,7 +205,7 @@ impl<E: Environment> Work<'_, E> {
     /// `None` if the name does not exist. RFC 2181 section 10.3 forbids an alias here, but they occur.
     async fn resolve_address(
         &self,
-        server: &Unresolved,
+        server: &Unresolved<'_>,
         rtype: Rtype,
     ) -> Result<Option<Addresses>, Failure> {
         let mut name = server.name.clone();
@@ -215,7 +237,7 @@ impl<E: Environment> Work<'_, E> {
         Ok(None)
     }
 
-    pub(super) fn address_types(&self) -> impl Iterator<Item = Rtype> + use<E> {
+    pub(crate) fn address_types(&self) -> impl Iterator<Item = Rtype> + use<E> {
         let Recursion { ipv4, ipv6, .. } = self.setup.settings.recursion;
         [ipv4.then_some(Rtype::A), ipv6.then_some(Rtype::AAAA)]
             .into_iter()
@@ -229,7 +251,7 @@ impl<E: Environment> Work<'_, E> {
         glue.filter_map(|record| self.usable(record.data)).collect()
     }
 
-    fn addresses_in(&self, entry: &Entry) -> Addresses {
+    pub(crate) fn addresses_in(&self, entry: &Entry) -> Addresses {
         entry
             .rdata()
             .filter_map(|data| self.usable(data))

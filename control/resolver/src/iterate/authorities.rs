@@ -1,47 +1,36 @@
 //! What is known of the authoritative servers met so far, and the order of asking them.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use shrike_cache::Name;
 use smallvec::SmallVec;
 
-use super::addresses::Addresses;
-use crate::Protocol;
-use crate::ask::{Role, Server, Servers};
+use crate::ask::{Role, Server, Servers, Way};
 use crate::generations::Generations;
 use crate::limits::{AUTHORITIES, LAME_TIME};
 use crate::work::lock;
 
+pub(crate) type Ways = SmallVec<[Way; 8]>;
+
 #[derive(Default)]
 pub(crate) struct Authorities {
-    servers: Mutex<Generations<IpAddr, Arc<Server>, AUTHORITIES>>,
+    servers: Mutex<Generations<Way, Arc<Server>, AUTHORITIES>>,
     /// Until when each server is asked last for a zone that it did not serve.
     lame: Mutex<Generations<(IpAddr, Name), Duration, AUTHORITIES>>,
     /// The zones whose servers last left a query unanswered.
     silent: Mutex<Generations<Name, (), AUTHORITIES>>,
 }
 
-pub(super) fn endpoint(address: IpAddr) -> SocketAddr {
-    SocketAddr::new(address, 53)
-}
-
 impl Authorities {
     /// The servers of `zone` at `addresses`, but for those that are spared just now. Anyone can
     /// delegate to a server that ignores the zone, which must not cut off its own.
-    pub(super) fn servers(&self, zone: &Name, addresses: &[IpAddr], now: Duration) -> Servers {
+    pub(super) fn servers(&self, zone: &Name, addresses: &[Way], now: Duration) -> Servers {
         let is_silent = lock(&self.silent).get(zone).is_some();
         let mut table = lock(&self.servers);
-        let mut server = |address| {
-            table.keep(address, || {
-                Arc::new(Server::new(
-                    endpoint(address),
-                    Role::Authority,
-                    Protocol::Udp,
-                ))
-            })
-        };
+        let mut server =
+            |address| table.keep(address, || Arc::new(Server::new(address, Role::Authority)));
         addresses
             .iter()
             .map(|&address| server(address))
@@ -51,14 +40,14 @@ impl Authorities {
 
     /// Puts the servers that work first, fastest first, and among those `preferred` before `others`.
     /// One that is due to be measured leads, but only one, so that no query pays for several.
-    pub(super) fn order(
+    pub(crate) fn order(
         &self,
         zone: &Name,
-        preferred: Addresses,
-        others: Addresses,
+        preferred: Ways,
+        others: Ways,
         now: Duration,
     ) -> Servers {
-        let mut addresses = Addresses::new();
+        let mut addresses = Ways::new();
         for &address in preferred.iter().chain(&others) {
             if !addresses.contains(&address) {
                 addresses.push(address);
@@ -77,7 +66,12 @@ impl Authorities {
                         .get(&(address, zone.clone()))
                         .is_some_and(|&until| now < until);
                 (
-                    (is_lame, failures, !preferred.contains(&address), rtt),
+                    (
+                        is_lame,
+                        failures,
+                        preferred.iter().all(|way| way.address != server.address),
+                        rtt,
+                    ),
                     server,
                 )
             })

@@ -5,12 +5,12 @@
 
 use std::sync::Arc;
 
-use shrike_cache::{Entry, Kind, Name, Rank, Rtype, Security, Source};
+use shrike_cache::{Entry, Kind, Name, Rank, Rtype, Security, Source, rdata};
 
 use super::verdict::Extras;
 use crate::Environment;
 use crate::finding::{Finding, Origin};
-use crate::limits::{ADDRESSES_PER_NAME, NAME_SERVERS};
+use crate::limits::{ADDRESSES_PER_NAME, NAME_SERVERS, OUTSIDER_TTL};
 use crate::message::RRset;
 use crate::routes::Start;
 use crate::work::Work;
@@ -24,8 +24,17 @@ pub(crate) struct Cut {
 
 impl Cut {
     /// Whether the operator's in-tree hint stands in for the parent.
-    pub(super) fn is_hinted(&self) -> bool {
+    pub(crate) fn is_hinted(&self) -> bool {
         self.referral.source() == Source::Hints && !self.zone.is_root()
+    }
+
+    fn has_address_of(&self, server: Source) -> bool {
+        let glue = self
+            .referral
+            .records()
+            .filter(|record| record.rtype != Rtype::NS);
+        glue.filter_map(|record| rdata::address(record.data))
+            .any(|address| server == Source::Authority(address))
     }
 }
 
@@ -104,6 +113,9 @@ impl<E: Environment> Work<'_, E> {
         finding.valid_for = finding
             .ttl()
             .min(parent.referral.expires().saturating_sub(self.seconds()));
+        if parent.is_hinted() && !parent.has_address_of(origin.source) {
+            finding.valid_for = finding.valid_for.min(OUTSIDER_TTL);
+        }
         let referral = self.store_finding(&finding, origin);
         self.note_entry(&referral);
         if referral.is_fresh(self.seconds()) {

@@ -10,6 +10,8 @@ pub(super) struct Minimiser<'a> {
     /// The labels that the present zone's servers have seen.
     revealed: usize,
     steps: usize,
+    /// Goes label by label, however many there are, so that no cut is passed.
+    pub(super) is_thorough: bool,
 }
 
 impl<'a> Minimiser<'a> {
@@ -19,6 +21,7 @@ impl<'a> Minimiser<'a> {
             is_enabled,
             revealed: 0,
             steps: 0,
+            is_thorough: false,
         }
     }
 
@@ -27,17 +30,24 @@ impl<'a> Minimiser<'a> {
         let (most, single) = MINIMISED_STEPS;
         let from = self.revealed.max(zone.labels());
         let hidden = self.name.labels().saturating_sub(from);
-        if !self.is_enabled || hidden < 2 || self.steps + 1 >= most {
+        if !self.is_enabled || hidden < 2 || self.steps + 1 >= most && !self.is_thorough {
             return None;
         }
         self.revealed = from
-            + if self.steps < single {
+            + if self.steps < single || self.is_thorough {
                 1
             } else {
                 (hidden / (most - self.steps)).max(1)
             };
         self.steps += 1;
         Some(self.name.ancestor(self.revealed))
+    }
+
+    /// Reveals the last label, if that alone is hidden from the servers of `zone`.
+    pub(super) fn reveal_last(&mut self, zone: &Name) -> bool {
+        let is_last = self.revealed.max(zone.labels()) + 1 == self.name.labels();
+        self.stop();
+        is_last
     }
 
     /// Gives the present zone's servers the whole name.

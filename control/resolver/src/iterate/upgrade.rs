@@ -6,6 +6,7 @@
 use shrike_cache::{Name, Rank, Rtype};
 use tokio::sync::Semaphore;
 
+use crate::adot::Desire;
 use crate::limits::{NAME_SERVERS, UPGRADES};
 use crate::work::{Purpose, Resolution, Task, Work, lock};
 use crate::{Environment, Failure};
@@ -36,7 +37,7 @@ impl<E: Environment> Resolution<E> {
     }
 
     /// Upgrades the zones that were met. Referrals that this meets in turn are left as they are.
-    pub(crate) async fn upgrade(mut self) {
+    pub(crate) async fn upgrade(mut self, desire: Desire) {
         let resolver = std::sync::Arc::clone(&self.resolver);
         let Ok(_place) = resolver.upgrades.waiting.try_acquire() else {
             return;
@@ -53,7 +54,10 @@ impl<E: Environment> Resolution<E> {
             .map(|zone| (zone, false))
             .chain(zones.iter().rev().map(|zone| (zone, true)));
         for (zone, is_for_addresses) in steps {
-            let task = Task::new(zone, Rtype::NS, Purpose::Upgrade);
+            let task = Task {
+                desire: desire.min(Desire::IfAvailable),
+                ..Task::new(zone, Rtype::NS, Purpose::Upgrade)
+            };
             let work = self.work(&task);
             let result = if is_for_addresses {
                 work.upgrade_addresses(zone).await

@@ -4,6 +4,7 @@ use domain::base::iana::OptRcode;
 use shrike_cache::{Kind, Name, Question, Rank, Rtype};
 
 use super::cut::{Cut, Referral};
+use crate::adot::Desire;
 use crate::finding::{Finding, Findings};
 use crate::message::{RRset, Reply};
 use crate::routes::Route;
@@ -91,7 +92,10 @@ impl<E: Environment> Work<'_, E> {
         reply.header.set_ra(true);
         let in_bailiwick =
             |name: &Name, rtype| *name == question.name || self.speaks_for(cut, name, rtype);
-        let findings = scrub(&reply, question, in_bailiwick)?;
+        let mut findings = scrub(&reply, question, in_bailiwick)?;
+        if self.task.desire == Desire::Learning && findings[0].kind == Kind::Data {
+            findings[0].spare = proofs(&reply, zone).collect();
+        }
         let extras = extras(reply, &findings[0], zone);
         Ok(Verdict {
             said: Said::Answer(findings),

@@ -14,6 +14,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 
+use arc_swap::ArcSwap;
 use shrike_cache::Name;
 use tokio::task::AbortHandle;
 
@@ -47,8 +48,10 @@ pub struct InTree {
 pub struct Keeper<E> {
     resolver: Arc<Resolver<E>>,
     store: Arc<dyn Store>,
-    /// The operator's settings. The lock makes those who publish take turns.
-    base: Mutex<Settings>,
+    /// The operator's settings.
+    base: ArcSwap<Settings>,
+    /// Those who publish and save take turns. Only threads that may block wait for this.
+    turn: Mutex<()>,
     zones: Mutex<HashMap<Name, Kept>>,
 }
 
@@ -63,8 +66,8 @@ struct Ward {
 struct Kept {
     ward: Ward,
     state: State,
-    /// What the store has.
-    saved: State,
+    /// What the store has, unless it could not be read.
+    saved: Option<State>,
     /// The signal has been asked for once.
     has_tried: bool,
     /// As the log has it.
@@ -159,11 +162,26 @@ fn has_inside(servers: &NameServers, zone: &Name) -> bool {
         .any(|(name, addresses)| name.is_within(zone) && !addresses.is_empty())
 }
 
+fn add_servers(servers: &mut NameServers, more: &NameServers) {
+    for (name, addresses) in more {
+        match servers.iter_mut().find(|(other, _)| other == name) {
+            Some((_, known)) => known.extend(
+                addresses
+                    .iter()
+                    .filter(|address| !known.contains(address))
+                    .collect::<Vec<_>>(),
+            ),
+            None => servers.push((name.clone(), addresses.clone())),
+        }
+    }
+}
+
 impl<E: Environment> Keeper<E> {
     /// A keeper with nothing in its care yet.
     pub fn new(resolver: Arc<Resolver<E>>, store: Arc<dyn Store>) -> Arc<Self> {
         Arc::new(Self {
-            base: Mutex::new(Settings::clone(&resolver.settings())),
+            base: ArcSwap::new(resolver.settings()),
+            turn: Mutex::default(),
             resolver,
             store,
             zones: Mutex::default(),
@@ -173,7 +191,7 @@ impl<E: Environment> Keeper<E> {
     /// Takes the operator's settings and hints, and gives the resolver what follows from them: in any
     /// case if `always`, and otherwise if that is new. This blocks.
     pub fn configure(self: &Arc<Self>, settings: Settings, hints: &[InTree], always: bool) {
-        let mut base = lock(&self.base);
+        let _turn = lock(&self.turn);
         let anchors: Vec<_> = settings
             .dnssec
             .anchors
@@ -201,8 +219,8 @@ impl<E: Environment> Keeper<E> {
             zones.insert(kept.ward.zone.clone(), kept);
         }
         drop(zones);
-        *base = settings;
-        self.publish(&base, always);
+        self.base.store(Arc::new(settings));
+        self.publish(always);
     }
 
     fn take_in(self: &Arc<Self>, ward: Ward, earlier: Option<Kept>) -> Kept {
@@ -210,7 +228,7 @@ impl<E: Environment> Keeper<E> {
             Some(kept) => (kept.state.clone(), kept.saved.clone()),
             None => {
                 let saved = State::load(&*self.store, &ward.zone);
-                (saved.clone(), saved)
+                (saved.clone().unwrap_or_default(), saved)
             }
         };
         state.follow(&ward, self.resolver.environment.unix_time());
@@ -227,20 +245,23 @@ impl<E: Environment> Keeper<E> {
         }
     }
 
-    fn publish(&self, base: &Settings, always: bool) {
+    fn publish(&self, always: bool) {
         let now = self.resolver.environment.unix_time();
         lock(&self.zones)
             .values_mut()
             .for_each(|kept| kept.announce(now));
-        let settings = self.settings(base, |_| None);
+        let settings = self.settings(|_| None);
         if always || settings != *self.resolver.settings() {
             self.resolver.reconfigure(settings);
         }
     }
 
-    /// `base`, with the keys as they now stand, and with each hint that is in use or that `force` picks.
-    fn settings(&self, base: &Settings, force: impl Fn(&Name) -> Option<bool>) -> Settings {
-        let (mut settings, now) = (base.clone(), self.resolver.environment.unix_time());
+    /// The operator's settings, with the keys as they now stand, and with each hint that is in use or that `force` picks.
+    fn settings(&self, force: impl Fn(&Name) -> Option<bool>) -> Settings {
+        let (mut settings, now) = (
+            Settings::clone(&self.base.load()),
+            self.resolver.environment.unix_time(),
+        );
         let zones = lock(&self.zones);
         for Kept {
             ward: Ward { zone, hint, .. },
@@ -265,9 +286,16 @@ impl<E: Environment> Keeper<E> {
                 .closed
                 .extend(anchors.is_empty().then(|| zone.clone()));
             settings.dnssec.anchors.extend(anchors);
-            settings.hints.extend(hint.as_ref().map(|_| Hint {
-                zone: zone.clone(),
-                servers: state.servers(),
+            settings.hints.extend(hint.as_ref().map(|hint| {
+                let mut servers = state.servers();
+                // If the adopted servers fail, the configured ones may know of a correction.
+                if force(zone).is_some() && zones[zone].faults[1].is_some() {
+                    add_servers(&mut servers, &hint.servers);
+                }
+                Hint {
+                    zone: zone.clone(),
+                    servers,
+                }
             }));
         }
         settings
@@ -292,7 +320,7 @@ impl<E: Environment> Keeper<E> {
 
     /// Every key that is maintained, and then the other anchors.
     pub fn keys(&self) -> Vec<KeyReport> {
-        let (base, zones) = (lock(&self.base), lock(&self.zones));
+        let (base, zones) = (self.base.load(), lock(&self.zones));
         let fixed = |zone: &Name, tag: Option<u16>| KeyReport {
             zone: zone.clone(),
             tag: tag.unwrap_or(0),

@@ -8,10 +8,10 @@ use shrike_cache::{Name, Seconds};
 use super::keys::Sighting;
 use super::parent::{Agreement, describe};
 use super::scout::Scout;
-use super::{Keeper, Kept, Ward, has_inside};
-use crate::Environment;
+use super::{Keeper, Kept, State, Ward};
 use crate::limits::{HINT_RECHECK, HINT_RETRY, KEY_RETRY, SAVE_RETRY, SIGNAL_GRACE};
 use crate::work::lock;
+use crate::{Environment, Recursion};
 
 impl<E: Environment> Keeper<E> {
     /// This never returns.
@@ -86,7 +86,9 @@ impl<E: Environment> Keeper<E> {
                 .min();
             let mut wait = pause(ttl.filter(|_| signal.is_ok() && servers.is_ok()));
             self.edit(zone, |kept| {
-                if let Err(cause) = servers.and_then(|(servers, _)| kept.adopt(&servers)) {
+                if let Err(cause) = servers
+                    .and_then(|(servers, _)| kept.adopt(&servers, &self.base.load().recursion))
+                {
                     kept.faults[1] = Some(cause);
                 }
                 // The warning and the end each come on time.
@@ -140,8 +142,7 @@ impl<E: Environment> Keeper<E> {
 
     /// A scout that has the zone's own hint and keys, or one that goes by its parent.
     fn scout(&self, zone: &Name, is_hinted: bool) -> Result<Scout<E>, String> {
-        let base = lock(&self.base).clone();
-        let mut settings = self.settings(&base, |other| (other == zone).then_some(is_hinted));
+        let mut settings = self.settings(|other| (other == zone).then_some(is_hinted));
         // What is adopted must be proven, whatever clients are spared.
         settings
             .dnssec
@@ -166,16 +167,22 @@ impl<E: Environment> Keeper<E> {
     async fn commit(self: &Arc<Self>, zone: &Name) -> bool {
         let (keeper, zone) = (Arc::clone(self), zone.clone());
         let work = move || {
-            let base = lock(&keeper.base);
-            keeper.publish(&base, false);
+            let _turn = lock(&keeper.turn);
+            let is_read = keeper.read_again(&zone);
+            keeper.publish(false);
+            if !is_read {
+                return false;
+            }
             let unsaved = keeper.edit(&zone, |kept| {
-                (kept.state != kept.saved).then(|| kept.state.clone())
+                (Some(&kept.state) != kept.saved.as_ref()).then(|| kept.state.clone())
             });
             let Some(state) = unsaved.flatten() else {
                 return true;
             };
             match keeper.store.save(&zone, &state.to_bytes()) {
-                Ok(()) => keeper.edit(&zone, |kept| kept.saved = state).is_some(),
+                Ok(()) => keeper
+                    .edit(&zone, |kept| kept.saved = Some(state))
+                    .is_some(),
                 Err(error) => {
                     tracing::error!(
                         "cannot save the keys and servers of {zone}, which a restart would lose: {error}"
@@ -187,6 +194,21 @@ impl<E: Environment> Keeper<E> {
         tokio::task::spawn_blocking(work).await.unwrap_or(false)
     }
 
+    /// Takes up a saved state that could not be read before. False if it still cannot.
+    fn read_again(&self, zone: &Name) -> bool {
+        if self.edit(zone, |kept| kept.saved.is_none()) != Some(true) {
+            return true;
+        }
+        let take_up = |saved: State| {
+            self.edit(zone, |kept| {
+                (kept.state, kept.saved) = (saved.clone(), Some(saved));
+                kept.state
+                    .follow(&kept.ward, self.resolver.environment.unix_time());
+            })
+        };
+        State::load(&*self.store, zone).map(take_up).is_some()
+    }
+
     async fn sleep(&self, time: Duration) {
         let environment = &self.resolver.environment;
         environment.sleep_until(environment.now() + time).await;
@@ -194,10 +216,14 @@ impl<E: Environment> Keeper<E> {
 }
 
 impl Kept {
-    fn adopt(&mut self, servers: &super::NameServers) -> Result<(), String> {
+    fn adopt(&mut self, servers: &super::NameServers, recursion: &Recursion) -> Result<(), String> {
         let zone = &self.ward.zone;
-        if !has_inside(servers, zone) {
-            return Err("the zone's NS set has no in-domain server with a signed address, so it is not adopted".to_owned());
+        let mut inside = servers
+            .iter()
+            .filter(|(name, _)| name.is_within(zone))
+            .flat_map(|(_, addresses)| addresses);
+        if !inside.any(|&address| recursion.may_ask(address)) {
+            return Err("the zone's NS set has no in-domain server with a signed address that may be asked, so it is not adopted".to_owned());
         }
         let sorted = |servers: &super::NameServers| {
             let mut servers = servers.clone();

@@ -57,6 +57,7 @@ impl<E: Environment> Scout<E> {
         let task = Task {
             question,
             purpose: Purpose::Answer,
+            desire: self.resolver.settings().adot.mode.desire(None),
         };
         let resolution =
             Resolution::new(Arc::clone(&self.resolver), self.resolver.setup.load_full());

@@ -58,15 +58,26 @@ struct Server {
 
 impl State {
     /// The saved state, or an empty one if that is absent or damaged.
-    pub(super) fn load(store: &dyn Store, zone: &Name) -> Self {
-        let loaded = store.load(zone).map_err(|error| error.to_string());
-        match loaded.and_then(|bytes| bytes.map(|bytes| Self::read(&bytes, zone)).transpose()) {
-            Ok(state) => state.unwrap_or_default(),
-            Err(cause) => {
-                store.set_aside(zone, &cause);
-                Self::default()
-            }
-        }
+    /// `None` if it cannot be read just now, and so must not be replaced.
+    pub(super) fn load(store: &dyn Store, zone: &Name) -> Option<Self> {
+        let unread = |error: &io::Error| {
+            tracing::error!(
+                "cannot read what was learnt of {zone}, so its configured keys stand in for now: {error}"
+            )
+        };
+        let state = store
+            .load(zone)
+            .inspect_err(unread)
+            .ok()?
+            .map(|bytes| Self::read(&bytes, zone))
+            .transpose();
+        Some(
+            state
+                .inspect_err(|cause| store.set_aside(zone, cause))
+                .ok()
+                .flatten()
+                .unwrap_or_default(),
+        )
     }
 
     fn read(bytes: &[u8], zone: &Name) -> Result<Self, String> {

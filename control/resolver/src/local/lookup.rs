@@ -135,7 +135,10 @@ impl LocalZone {
     pub(crate) fn referral_reply(&self, servers: &RRset, now: Seconds) -> Arc<Entry> {
         let child = &servers.owner;
         let mut authority = vec![servers.clone()];
-        match self.get(child, Rtype::DS) {
+        match self
+            .get(child, Rtype::DS)
+            .filter(|ds| !ds.signatures.is_empty())
+        {
             Some(ds) => authority.push(ds.clone()),
             None => authority.extend(self.prove_denial(child, child)),
         }

@@ -121,10 +121,13 @@ impl ZoneBuilder {
         }
         let set = match node.iter().position(|set| set.rtype == kind) {
             Some(at) => &mut node[at],
-            None => node.push_mut(RRset {
-                ttl,
-                ..RRset::empty(owner, kind)
-            }),
+            None => {
+                node.reserve_exact(1);
+                node.push_mut(RRset {
+                    ttl,
+                    ..RRset::empty(owner, kind)
+                })
+            }
         };
         if set
             .data

@@ -5,7 +5,7 @@ use ring::digest::{Context, SHA384, SHA512};
 use shrike_cache::{Rtype, Seconds};
 
 use super::{LocalZone, ZoneRecord};
-use crate::dnssec::link::Order;
+use crate::dnssec::link::{Link, Order};
 use crate::dnssec::records::canonical;
 use crate::dnssec::{Dnskey, Ring, Rrsig, TrustAnchor};
 use crate::message::RRset;
@@ -125,13 +125,17 @@ impl LocalZone {
             };
             !set.data.is_empty() && self.cut_above(&set.owner, side).is_none()
         };
-        let denial = self.get(&self.origin, Rtype::NSEC).and_then(|set| {
-            crate::dnssec::link::Link::new(&self.origin, &set.owner, set.rtype, &set.data[0])
-        });
-        if denial.is_some_and(|link| link.types.has(Rtype::ZONEMD))
+        // RFC 8976 section 4: without the record, a signed denial must show that it has none.
+        let hashed = || self.hashed.get(&self.order.position(&self.origin));
+        let denial = self.get(&self.origin, Rtype::NSEC).or_else(hashed);
+        let denial =
+            denial.and_then(|set| Link::new(&self.origin, &set.owner, set.rtype, &set.data[0]));
+        if denial.is_none_or(|link| link.types.has(Rtype::ZONEMD))
             && self.get(&self.origin, Rtype::ZONEMD).is_none()
         {
-            return Err("the ZONEMD record was removed".to_owned());
+            return Err(
+                "the ZONEMD record, or the proof that there is none, was removed".to_owned(),
+            );
         }
         let first = lasts(published, &trusted)?;
         self.sets()

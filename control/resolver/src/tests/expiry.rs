@@ -46,7 +46,9 @@ async fn a_refresh_fetches_only_the_step_that_is_near_its_end() {
     world.address("www.test").await.unwrap();
     seconds_pass(95).await;
     world.asked();
-    world.0.refresh(question("www.test", Rtype::A), |_| {});
+    world
+        .0
+        .refresh(question("www.test", Rtype::A), None, |_| {});
     seconds_pass(1).await;
     assert_eq!(
         world.asked().iter().map(Asked::name).collect::<Vec<_>>(),

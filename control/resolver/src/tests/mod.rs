@@ -1,5 +1,6 @@
 //! The resolver on a simulated network, with a clock that jumps to the next deadline.
 
+mod adot;
 mod authority;
 mod bounded_work;
 mod expiry;

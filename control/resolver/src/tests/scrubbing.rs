@@ -329,7 +329,7 @@ fn rich_reply(question: &Question) -> Vec<u8> {
         protocol: crate::Protocol::Udp,
         at: std::time::Duration::ZERO,
         message: domain::base::Message::from_octets(
-            crate::message::query(question, Role::Forwarder, true).to_vec(),
+            crate::message::query(question, Role::Forwarder, Some(&[])).to_vec(),
         )
         .unwrap(),
     };
@@ -369,7 +369,7 @@ proptest! {
         }
         let rendered = shrike_cache::Rendered::new(&answer, &question.name, true, 0, 0);
         let body = rendered.body();
-        let mut message = crate::message::query(&question, Role::Forwarder, false).to_vec();
+        let mut message = crate::message::query(&question, Role::Forwarder, None).to_vec();
         message[2] |= 0x80;
         message[6..10].copy_from_slice([body.answers, body.authorities].map(u16::to_be_bytes).as_flattened());
         message.extend(body.records.unwrap());

@@ -24,10 +24,14 @@ struct Disk {
     files: Mutex<HashMap<Name, Vec<u8>>>,
     set_aside: Mutex<Vec<String>>,
     is_full: AtomicBool,
+    is_unreadable: AtomicBool,
 }
 
 impl Store for Disk {
     fn load(&self, zone: &Name) -> io::Result<Option<Vec<u8>>> {
+        if self.is_unreadable.load(Relaxed) {
+            return Err(io::ErrorKind::PermissionDenied.into());
+        }
         Ok(self.files.lock().unwrap().get(zone).cloned())
     }
 
@@ -363,4 +367,56 @@ async fn a_state_of_format_1_opens_whole_and_a_damaged_one_is_set_aside() {
         );
         assert_eq!(disk.set_aside.lock().unwrap().len(), 1);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lost_reply_does_not_hand_the_zone_to_an_outside_server_that_the_parent_names() {
+    let mut hint = InTree {
+        requires_signal: false,
+        ..hint()
+    };
+    hint.servers
+        .push(("ns.b.example".parse().unwrap(), Vec::new()));
+    let both = zone("a.example", 3, "@ NS ns.b.example.\nwww A 192.0.2.80");
+    let site = Site::start(Tree::new().with(3, both.clone()), &Arc::default(), &[hint]);
+    seconds_pass(10).await;
+    site.world.address("ns.b.example").await.unwrap();
+    let (honest, is_first) = (Tree::new().script(), AtomicBool::new(true));
+    site.world
+        .rescript(move |asked| match is_first.swap(false, Relaxed) {
+            true => super::world::Response::Silence,
+            false => honest(asked),
+        });
+    site.world.asked();
+    assert_eq!(
+        site.world.security("www.a.example").await,
+        Ok(Security::Secure)
+    );
+    assert!(site.world.asked().iter().all(|asked| asked.server == 3));
+
+    site.serve(Tree::new().with(3, zone("other", 3, "")).with(4, both), 0)
+        .await;
+    assert_eq!(
+        site.world.security("ns.a.example").await,
+        Ok(Security::Secure)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_state_that_cannot_be_read_is_left_alone_until_it_can() {
+    let disk = Arc::new(Disk::default());
+    disk.save(
+        &hint().zone,
+        include_bytes!("../../tests/fixtures/state-1.json"),
+    )
+    .unwrap();
+    disk.is_unreadable.store(true, Relaxed);
+    let site = Site::start(with_keys(&[key(3)], &[key(3)]), &disk, &[hint()]);
+    seconds_pass(HOUR).await;
+    disk.is_unreadable.store(false, Relaxed);
+    seconds_pass(HOUR).await;
+    assert_eq!(
+        site.states([3, 7]),
+        [KeyState::Revoked, KeyState::Valid].map(Some)
+    );
 }

@@ -13,10 +13,11 @@ use shrike_cache::{Cache, Name, Question, Rtype, Seconds, rdata};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use crate::adot::Credentials;
 use crate::dnssec::{Dnskey, Ring, Verifier};
 use crate::{
-    Clock, Dnssec, Environment, Failure, ForwardZone, Network, Outcome, Protocol, Resolver,
-    Settings,
+    Asker, Channel, Clock, Dnssec, Environment, Failure, ForwardZone, Network, Outcome, Protocol,
+    Resolver, Settings,
 };
 
 pub const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 0, 0, 1));
@@ -83,6 +84,7 @@ pub enum Response {
     Messages(Duration, Vec<Vec<u8>>),
     Silence,
     Unreachable,
+    WrongCertificate,
 }
 
 impl Response {
@@ -157,6 +159,11 @@ impl Verifier for Simulation {
 }
 
 impl Network for Simulation {
+    /// Zero stands for no authentication.
+    fn channel(&self, _: SocketAddr, credentials: &Credentials) -> Channel {
+        Channel((*credentials != Credentials::None).into())
+    }
+
     async fn exchange<T: Send>(
         &self,
         server: SocketAddr,
@@ -184,6 +191,7 @@ impl Network for Simulation {
             }
             Response::Silence => {}
             Response::Unreachable => return Err(io::ErrorKind::ConnectionRefused.into()),
+            Response::WrongCertificate => return Err(io::ErrorKind::InvalidData.into()),
         }
         future::pending().await
     }
@@ -251,8 +259,16 @@ impl World {
         question: Question,
         client: IpAddr,
     ) -> impl Future<Output = Outcome> + use<> {
+        self.resolve_for(question, client.into())
+    }
+
+    pub fn resolve_for(
+        &self,
+        question: Question,
+        asker: Asker,
+    ) -> impl Future<Output = Outcome> + use<> {
         let (sender, receiver) = oneshot::channel();
-        self.0.resolve(question, client, true, |outcome| {
+        self.0.resolve(question, asker, |outcome| {
             drop(sender.send(outcome.clone()))
         });
         // A script that panics takes the resolution with it, which must not hang the test.

@@ -106,6 +106,21 @@ impl<E: Environment> Work<'_, E> {
         ))
     }
 
+    /// Whether a cached proof shows that `name` exists and lacks `rtype`. Unlike a denial for a client,
+    /// this needs no SOA record.
+    pub(crate) fn is_proven_absent(&self, name: &Name, rtype: Rtype) -> bool {
+        let top = self.top_for(&Question {
+            name: name.clone(),
+            rtype,
+            checking_disabled: false,
+        });
+        top.and_then(|top| self.resolver.proofs.zone_of(name, &top))
+            .is_some_and(|(zone, order)| {
+                let types = self.with_cached_links(&zone, &order, |prover| prover.types(name));
+                types.is_some_and(|(types, _)| lacks(&types, name, rtype))
+            })
+    }
+
     /// The DNAME above the question's name and the CNAME that it makes, if one is cached as secure
     /// (RFC 6672 section 3.4). An unproven one was seen for one name, and may not speak for others.
     pub(crate) fn redirect(&self, question: &Question) -> Option<([Finding; 2], Origin)> {

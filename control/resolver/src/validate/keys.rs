@@ -103,7 +103,7 @@ impl<E: Environment> Work<'_, E> {
         }
     }
 
-    fn validated(&self, name: &Name, rtype: Rtype) -> Option<Arc<Entry>> {
+    pub(crate) fn validated(&self, name: &Name, rtype: Rtype) -> Option<Arc<Entry>> {
         self.best(name.as_wire(), |entry| {
             entry.rtype() == rtype
                 && entry.kind().is_answer()
@@ -140,7 +140,11 @@ impl<E: Environment> Work<'_, E> {
     }
 
     /// The first entry of the validated answer.
-    fn fetch_trust(&self, name: &Name, rtype: Rtype) -> BoxFuture<'_, Result<Arc<Entry>, Failure>> {
+    pub(crate) fn fetch_trust(
+        &self,
+        name: &Name,
+        rtype: Rtype,
+    ) -> BoxFuture<'_, Result<Arc<Entry>, Failure>> {
         let task = Task::new(name, rtype, Purpose::Trust);
         let errand = self.errand(&self.resolver.steps, task, &(), |work, ()| {
             work.find_trust().boxed()
@@ -241,7 +245,8 @@ impl<E: Environment> Work<'_, E> {
         let Some(first) = trusted.first().copied() else {
             return Err(Flaw::NoMatchingKey.into());
         };
-        if !unmatched && trusted.iter().all(|&key| !verifier.takes_size_of(key)) {
+        // An anchor that cannot be used fails, since the operator asked for validation.
+        if ds.is_some() && !unmatched && trusted.iter().all(|&key| !verifier.takes_size_of(key)) {
             self.note(|| {
                 Step::about(
                     Event::Proof,

@@ -188,6 +188,7 @@ impl<E: Environment> Work<'_, E> {
             wildcard_parent = verified.wildcard_parent;
             if wildcard_parent.is_none() {
                 finding.authority.clear();
+                self.keep_spare_proofs(finding, zone, keys, origin).await;
                 return Ok(Security::Secure);
             }
         }
@@ -248,6 +249,28 @@ impl<E: Environment> Work<'_, E> {
             self.remember_proofs(finding, zone, wildcard_parent.as_ref(), origin);
         }
         Ok(security)
+    }
+
+    /// Those that fail are dropped, since the answer does not rest on them.
+    async fn keep_spare_proofs(
+        &self,
+        finding: &mut Finding,
+        zone: &Name,
+        keys: &Entry,
+        origin: Origin,
+    ) {
+        if finding.spare.is_empty() {
+            return;
+        }
+        let mut spare = Finding {
+            authority: std::mem::take(&mut finding.spare),
+            ..finding.clone()
+        };
+        if let Ok((links, _)) = Box::pin(self.verify_authority(&mut spare, zone, keys)).await
+            && links.iter().all(|link| link.order.is_affordable())
+        {
+            self.remember_proofs(&spare, zone, None, origin);
+        }
     }
 
     /// Checks the SOA and the proofs, and drops those proofs that fail. Returns the others' links,

@@ -2,6 +2,7 @@
 //!
 //! It takes text and opens no file, so `$INCLUDE` is handed to the caller.
 
+mod adot;
 mod data;
 mod lines;
 #[cfg(test)]
@@ -11,6 +12,7 @@ use std::fmt::Display;
 
 use shrike_cache::{Name, Rtype, Seconds};
 
+use crate::adot::CodePoints;
 pub use data::record_data;
 use lines::{Line, Lines, Words};
 
@@ -73,6 +75,7 @@ pub struct Record<'a> {
     pub comment: &'a str,
     words: Words<'a>,
     origin: Name,
+    codes: CodePoints,
 }
 
 impl Record<'_> {
@@ -82,7 +85,8 @@ impl Record<'_> {
     ///
     /// The text does not fit the type.
     pub fn data(&self) -> Result<Vec<u8>, Error> {
-        data::parse(self.rtype, &self.words, &self.origin).map_err(|why| Error::at(self.line, why))
+        let parsed = adot::parse(self.rtype, &self.words, &self.origin, &self.codes);
+        parsed.map_err(|why| Error::at(self.line, why))
     }
 }
 
@@ -93,6 +97,7 @@ pub struct Reader<'a> {
     last_owner: Option<Name>,
     default_ttl: Option<Seconds>,
     last_ttl: Option<Seconds>,
+    codes: CodePoints,
 }
 
 impl<'a> Reader<'a> {
@@ -104,7 +109,13 @@ impl<'a> Reader<'a> {
             last_owner: None,
             default_ttl: None,
             last_ttl: None,
+            codes: CodePoints::default(),
         }
+    }
+
+    /// Reads the mnemonics of ADoT as these numbers.
+    pub fn with_codes(self, codes: CodePoints) -> Self {
+        Self { codes, ..self }
     }
 
     /// The records of a file that must stand alone.
@@ -162,7 +173,11 @@ impl<'a> Reader<'a> {
             match seconds(word) {
                 Some(seconds) if ttl.is_none() => ttl = Some(seconds),
                 _ if is_class_in(word) => {}
-                _ => break rtype(word).ok_or_else(|| not_a_type(word))?,
+                _ => {
+                    break adot::rtype(word, &self.codes)
+                        .or_else(|| rtype(word))
+                        .ok_or_else(|| not_a_type(word))?;
+                }
             }
         };
         self.last_ttl = ttl.or(self.last_ttl);
@@ -174,6 +189,7 @@ impl<'a> Reader<'a> {
             comment: line.comment,
             words: words.into(),
             origin: self.origin.clone(),
+            codes: self.codes,
         })
     }
 }
@@ -217,7 +233,10 @@ fn shorten(word: &str) -> &str {
 }
 
 fn follows_owner(word: &str) -> bool {
-    seconds(word).is_some() || is_class_in(word) || rtype(word).is_some()
+    seconds(word).is_some()
+        || is_class_in(word)
+        || rtype(word).is_some()
+        || adot::rtype(word, &CodePoints::default()).is_some()
 }
 
 fn is_class_in(word: &str) -> bool {

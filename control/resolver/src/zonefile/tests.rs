@@ -38,6 +38,22 @@ fn owners_ttls_and_origins_carry_over() {
 }
 
 #[test]
+fn the_mnemonics_of_adot_give_its_code_points() {
+    let text =
+        "ns DNST udp TCP DOT\n TLSADOT DANE-TA SPKI SHA2-256 00ff\n DS 1 NSV 2 00ff\n NSEC ns DNST";
+    let expected = [
+        "TYPE65400 \\# 1 e0",
+        "TYPE65401 \\# 5 02 01 01 00 ff",
+        "DS 1 253 2 00FF",
+        "NSEC ns.example. TYPE65400",
+    ];
+    assert_eq!(
+        read(text).unwrap(),
+        expected.map(|record| format!("ns.example. - {record}"))
+    );
+}
+
+#[test]
 fn a_mistake_has_its_line_and_cause() {
     for (text, line, cause) in [
         ("a A 192.0.2.1\nb A 192.0.2", 2, "not an IPv4 address"),

@@ -1,5 +1,6 @@
 //! Certificates: our own, and how far another's is believed.
 
+mod dane;
 mod identity;
 mod trust;
 
@@ -9,6 +10,7 @@ use rustls::crypto::{CryptoProvider, ring as provider};
 use rustls::pki_types::pem::PemObject;
 pub use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 
+pub use dane::{Dane, Unauthenticated, tlsa};
 pub use identity::{Identity, Presented};
 pub use trust::{Check, Pin, Roots, Trust};
 pub(crate) use trust::{client_config, explain};

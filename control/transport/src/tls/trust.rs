@@ -3,16 +3,17 @@
 use std::fmt::{self, Debug};
 use std::io;
 use std::str::FromStr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::UnixTime;
+use rustls::crypto::{verify_tls12_signature, verify_tls13_signature_with_raw_key};
+use rustls::pki_types::{TrustAnchor, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
 };
+use x509_parser::asn1_rs::{Any, FromDer};
 
 use super::{CertificateDer, PROVIDER, ServerName, fingerprint, validity};
 
@@ -62,10 +63,34 @@ impl Roots {
         }
     }
 
-    /// Those of the operating system, unless it has none.
+    /// Those of the operating system, unless it has none. They are read once.
     pub fn system() -> Option<Self> {
-        let certificates = rustls_native_certs::load_native_certs().certs;
-        (!certificates.is_empty()).then(|| Self::new(certificates))
+        static SYSTEM: LazyLock<Option<Roots>> = LazyLock::new(|| {
+            let certificates = rustls_native_certs::load_native_certs().certs;
+            (!certificates.is_empty()).then(|| Roots::new(certificates))
+        });
+        SYSTEM.clone()
+    }
+
+    /// A bare key, as the issuer of `issued`.
+    pub(super) fn of_key(key: &[u8], issued: &[u8]) -> Option<Self> {
+        let content = |der: &[u8]| Some(Any::from_der(der).ok()?.1.data.to_vec().into());
+        let (_, issued) = x509_parser::parse_x509_certificate(issued).ok()?;
+        let anchor = TrustAnchor {
+            subject: content(issued.issuer().as_raw())?,
+            subject_public_key_info: content(key)?,
+            name_constraints: None,
+        };
+        Some(Self {
+            certificates: Arc::default(),
+            store: Arc::new(RootCertStore {
+                roots: vec![anchor],
+            }),
+        })
+    }
+
+    pub(super) fn certificates(&self) -> std::slice::Iter<'_, CertificateDer<'static>> {
+        self.certificates.iter()
     }
 
     fn vouch_for(
@@ -229,9 +254,12 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(
+        // Only the key is read, so that a pin or DANE-EE works for a certificate of any version.
+        verify_tls13_signature_with_raw_key(
             message,
-            certificate,
+            &super::dane::public_key(certificate)
+                .ok_or(CertificateError::BadEncoding)?
+                .into(),
             signature,
             &PROVIDER.signature_verification_algorithms,
         )

@@ -94,19 +94,19 @@ impl FastPath {
             .map(|_| settings.listen.iter().map(bind).collect())
             .collect::<Result<_, _>>()?;
 
-        let (program, table, without_xdp) = match (!wanted.is_empty()).then(|| xdp::load(&settings))
-        {
-            Some(Ok((program, table))) => (Some(program), table, Vec::new()),
-            Some(Err(error)) if settings.mode != Mode::Auto => return Err(error),
-            Some(Err(error)) => {
-                let statuses = wanted
-                    .iter()
-                    .map(|name| InterfaceStatus::on_sockets(name, &error))
-                    .collect();
-                (None, Table::new(settings.geometry)?, statuses)
-            }
-            None => (None, Table::new(settings.geometry)?, Vec::new()),
-        };
+        let (program, table, without_xdp) =
+            match (!wanted.is_empty()).then(|| xdp::load(&settings, &acl)) {
+                Some(Ok((program, table))) => (Some(program), table, Vec::new()),
+                Some(Err(error)) if settings.mode != Mode::Auto => return Err(error),
+                Some(Err(error)) => {
+                    let statuses = wanted
+                        .iter()
+                        .map(|name| InterfaceStatus::on_sockets(name, &error))
+                        .collect();
+                    (None, Table::new(settings.geometry)?, statuses)
+                }
+                None => (None, Table::new(settings.geometry)?, Vec::new()),
+            };
         without_xdp.iter().for_each(InterfaceStatus::log);
         let shared = Arc::new(Shared {
             table: Arc::new(table),

@@ -14,10 +14,11 @@ use crate::socket::Socket;
 use crate::worker::Shared;
 use crate::{Acl, Totals};
 
-pub(super) fn load(settings: &Settings) -> Result<(Program, Table), Error> {
+pub(super) fn load(settings: &Settings, acl: &Acl) -> Result<(Program, Table), Error> {
     Ok(Program::load(Options {
         geometry: settings.geometry,
         answer_hits: settings.mode != Mode::AfXdp,
+        passed_option: acl.signalling().map(|signalling| signalling.asked_by),
         workers: settings.interfaces.len() as u32 * MAX_QUEUES,
         force_barrier: false,
     })?)

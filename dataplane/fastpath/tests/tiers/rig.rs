@@ -200,6 +200,7 @@ pub fn program_with(geometry: Geometry, force_barrier: bool) -> (Program, Cache)
     let options = Options {
         geometry,
         answer_hits: true,
+        passed_option: None,
         workers: 1,
         force_barrier,
     };

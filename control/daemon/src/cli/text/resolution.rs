@@ -27,7 +27,7 @@ fn step(step: &TraceStep) -> String {
         ..
     } = step;
     let mut line = format!(
-        "{at_ms:7.1} ms  {}{event:8} {name} {rtype}",
+        "{at_ms:7.1} ms  {}{event:9} {name} {rtype}",
         "| ".repeat(step.depth)
     );
     if let Some(server) = &step.server {

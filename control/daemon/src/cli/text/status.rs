@@ -114,6 +114,10 @@ pub(in crate::cli) fn stats(stats: &Stats) -> String {
     table.row(&[&"  queries", &upstream.queries]);
     table.row(&[&"  timeouts", &upstream.timeouts]);
     table.row(&[&"  merged", &upstream.merged]);
+    table.row(&[&"to authorities"]);
+    table.row(&[&"  authenticated", &upstream.authorities.authenticated]);
+    table.row(&[&"  opportunistic", &upstream.authorities.opportunistic]);
+    table.row(&[&"  clear", &upstream.authorities.clear]);
     format!("{table}{}", latency(&stats.latency))
 }
 

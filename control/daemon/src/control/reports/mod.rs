@@ -151,6 +151,8 @@ pub struct UpstreamStats {
     pub timeouts: u64,
     /// Client queries that joined an equal one under way.
     pub merged: u64,
+    /// The queries that went to authoritative servers.
+    pub authorities: Transports,
 }
 
 /// Percentiles of one tier's time to answer, in microseconds.

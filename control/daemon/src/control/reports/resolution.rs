@@ -65,3 +65,48 @@ pub struct NegativeAnchor {
     /// The time that it has left. One from the configuration has no end.
     pub seconds_left: Option<u64>,
 }
+
+/// TLS to authoritative servers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AdotStatus {
+    /// When signals are looked for.
+    pub mode: String,
+    /// Whether other servers are tried without authentication.
+    pub probe: bool,
+    /// Queries to authorities so far.
+    pub queries: Transports,
+    /// The servers that TLS was used or tried with.
+    pub servers: Vec<AdotServer>,
+}
+
+/// Queries to authoritative servers, by how they travelled.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Transports {
+    /// Over TLS, to a server that was signalled or pinned.
+    pub authenticated: u64,
+    /// Over TLS, to whoever answered.
+    pub opportunistic: u64,
+    /// In clear text.
+    pub clear: u64,
+}
+
+/// One authoritative server that is asked over TLS.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AdotServer {
+    /// Where it listens.
+    pub address: std::net::SocketAddr,
+    /// The name that it is authenticated as.
+    pub name: Option<String>,
+    /// Whether its certificate is checked.
+    pub authenticated: bool,
+    /// Open connections.
+    pub sessions: usize,
+    /// Handshakes that succeeded.
+    pub handshakes: u64,
+    /// Those that resumed a session.
+    pub resumed: u64,
+    /// Queries for it.
+    pub queries: u64,
+    /// Why the last handshake failed, if it did.
+    pub failure: Option<String>,
+}

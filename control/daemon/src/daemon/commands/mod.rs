@@ -32,11 +32,20 @@ impl control::Handler for Running {
             Request::CacheDump {} => {
                 Response::Entries(Box::new(self.describe(self.answers.cache.entries())))
             }
-            Request::Trace { name, rtype, cd } => Response::of(self.trace(Question {
-                name: name.0,
-                rtype: rtype.map_or(Rtype::A, |rtype| rtype.0),
-                checking_disabled: cd,
-            })?),
+            Request::Trace {
+                name,
+                rtype,
+                cd,
+                adotd,
+            } => Response::of(self.trace(
+                Question {
+                    name: name.0,
+                    rtype: rtype.map_or(Rtype::A, |rtype| rtype.0),
+                    checking_disabled: cd,
+                },
+                adotd,
+            )?),
+            Request::AdotStatus {} => Response::of(self.adot()),
             Request::AnchorsList {} => Response::of(self.anchors()),
             Request::HintsList {} => Response::of(self.hints()),
             Request::HintsSurvey { zone } => Response::of(self.survey(&zone.0)?),

@@ -10,8 +10,8 @@ use shrike_transport::tls::Pin;
 use super::Running;
 use crate::config::{self, Attach};
 use crate::control::{
-    self, Answered, CacheStats, EncryptedStatus, Latency, Stats, Status, Upstream, UpstreamState,
-    UpstreamStats,
+    self, AdotStatus, Answered, CacheStats, EncryptedStatus, Latency, Stats, Status, Transports,
+    Upstream, UpstreamState, UpstreamStats,
 };
 use crate::daemon::forwarders::Tunnels;
 use crate::daemon::lock;
@@ -88,10 +88,21 @@ impl Running {
                 queries: resolver.upstream_queries,
                 timeouts: resolver.upstream_timeouts,
                 merged: resolver.merged,
+                authorities: transports(&resolver),
             },
             latency: measured
                 .map(|tier| (tier.name().to_owned(), latency(totals.latency(tier))))
                 .collect(),
+        }
+    }
+
+    pub(super) fn adot(&self) -> AdotStatus {
+        let (resolver, config) = (&self.answers.resolver, self.config());
+        AdotStatus {
+            mode: config.adot.mode.to_string(),
+            probe: config.adot.probe,
+            queries: transports(&resolver.stats()),
+            servers: resolver.environment().authorities.report(),
         }
     }
 
@@ -129,6 +140,14 @@ fn latency(nanoseconds: &Histogram<u64>) -> Latency {
         p99_us: at(0.99),
         p999_us: at(0.999),
         max_us: at(1.0),
+    }
+}
+
+fn transports(stats: &shrike_resolver::Stats) -> Transports {
+    Transports {
+        authenticated: stats.authenticated,
+        opportunistic: stats.opportunistic,
+        clear: stats.clear,
     }
 }
 

@@ -9,9 +9,13 @@ use super::{Running, failed};
 use crate::control::{ExtendedError, Failure, Trace, TraceStep};
 
 impl Running {
-    pub(super) fn trace(&self, question: Question) -> Result<Trace, Failure> {
+    pub(super) fn trace(&self, question: Question, adotd: Option<u8>) -> Result<Trace, Failure> {
         let trace = Handle::current()
-            .block_on(self.answers.resolver.trace(question))
+            .block_on(
+                self.answers
+                    .resolver
+                    .trace(question, self.config().adot.mode.desire(adotd)),
+            )
             .map_err(|error| failed(format!("cannot make a cache for the trace: {error}")))?;
         let result = trace.result.as_ref();
         Ok(Trace {

@@ -33,7 +33,7 @@ pub(super) async fn addresses(
             checking_disabled: false,
         };
         let deliver = |outcome: &Outcome| drop(sender.send(outcome.clone()));
-        resolver.resolve(question, Ipv4Addr::LOCALHOST.into(), true, deliver);
+        resolver.resolve(question, IpAddr::from(Ipv4Addr::LOCALHOST).into(), deliver);
         receiver
     };
     let (mut found, mut expires, mut cause) = (Vec::new(), u32::MAX, "it has no address");

@@ -64,7 +64,9 @@ pub(super) fn load(path: &Path, name: &Name) -> Option<(LocalZone, Duration)> {
         .and_then(|address| address.parse().ok());
     let zone = (primary
         .ok_or_else(|| config::Error::new("it is not in a format that this version knows")))
-    .and_then(|primary| config::read_zone(path, name, Source::Transfer(primary)));
+    .and_then(|primary| {
+        config::read_zone(path, name, Source::Transfer(primary), Default::default())
+    });
     let set_aside =
         |cause: &config::Error| state::set_aside(path, cause, "the zone waits for a transfer");
     Some((zone.inspect_err(set_aside).ok()?, age))

@@ -15,7 +15,7 @@ use shrike_cache::Name;
 use shrike_resolver::{Clock, LocalZone, Resolver, Settings};
 use tokio::sync::Notify;
 use tokio::task::{AbortHandle, spawn_blocking};
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::lock;
 use super::system::System;
@@ -25,8 +25,8 @@ use crate::state;
 
 /// The least time between two checks, however many NOTIFYs come.
 const PAUSE: Duration = Duration::from_secs(1);
-/// The wait after a failure while there is no SOA record to go by.
-const FIRST_RETRY: Duration = Duration::from_secs(10);
+/// The wait after a failure while there is no SOA record to go by. It doubles up to the second.
+const RETRY: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(640));
 
 pub(super) struct Zones {
     held: Mutex<HashMap<Name, Held>>,
@@ -43,6 +43,8 @@ struct Held {
     has_tried: bool,
     fault: Option<String>,
     notified: Arc<Notify>,
+    /// Rung when `copy` has a new end.
+    renewed: Arc<Notify>,
     task: AbortHandle,
 }
 
@@ -52,6 +54,8 @@ struct Copy {
     /// When it ends for want of a primary, and when its first signature does.
     expires: Option<Instant>,
     signed_until: Option<Instant>,
+    /// The file in the state directory has this very zone.
+    is_saved: bool,
 }
 
 impl Copy {
@@ -90,14 +94,24 @@ impl Zones {
             let earlier = lock(&self.held)
                 .get(&config.name)
                 .map(|held| (held.config == *config, held.copy.clone()));
+            let is_transferred = |copy: &Copy| copy.expires.is_some();
             let earlier = match earlier {
                 Some((true, _)) => continue,
                 other => other.and_then(|(_, copy)| copy),
             };
             let loaded = match &config.content {
                 Content::File(zone) => Some(self.admit(Arc::clone(zone))),
-                Content::Primaries(..) => copy::load(&self.path(&config.name), &config.name)
-                    .map(|(zone, age)| Ok(self.admit(Arc::new(zone))?.confirmed(age))),
+                Content::Primaries(..) if earlier.as_ref().is_some_and(is_transferred) => {
+                    earlier.clone().map(Ok)
+                }
+                Content::Primaries(..) => {
+                    copy::load(&self.path(&config.name), &config.name).map(|(zone, age)| {
+                        Ok(Copy {
+                            is_saved: true,
+                            ..self.admit(Arc::new(zone))?.confirmed(age)
+                        })
+                    })
+                }
             };
             let fault = loaded
                 .as_ref()
@@ -108,11 +122,15 @@ impl Zones {
                     .map(|fault| format!("zone \"{}\" is not taken: {fault}", config.name)),
             );
             let copy = loaded.map_or(None, |loaded| loaded.ok().or(earlier));
-            let notified = Arc::new(Notify::new());
+            let [notified, renewed] = [(); 2].map(|()| Arc::new(Notify::new()));
             // The task finds its entry, since it has to wait for this lock.
             let mut held = lock(&self.held);
-            let task = tokio::spawn(Arc::clone(self).tend(config.clone(), Arc::clone(&notified)))
-                .abort_handle();
+            let task = tokio::spawn(Arc::clone(self).tend(
+                config.clone(),
+                Arc::clone(&notified),
+                Arc::clone(&renewed),
+            ))
+            .abort_handle();
             held.insert(
                 config.name.clone(),
                 Held {
@@ -121,6 +139,7 @@ impl Zones {
                     has_tried: false,
                     fault,
                     notified,
+                    renewed,
                     task,
                 },
             );
@@ -178,42 +197,49 @@ impl Zones {
         Ok(Copy {
             zone,
             expires: None,
+            is_saved: false,
             signed_until: left.map(|left| Instant::now() + Duration::from_secs(left.into())),
         })
     }
 
-    async fn tend(self: Arc<Self>, config: Zone, notified: Arc<Notify>) {
-        let name = &config.name;
-        loop {
-            let mut due = None;
-            if let Content::Primaries(primaries, key) = &config.content {
-                let wait = self.refresh(name, primaries, key.as_ref()).await;
-                due = Some(Instant::now() + wait);
+    async fn tend(self: Arc<Self>, config: Zone, notified: Arc<Notify>, renewed: Arc<Notify>) {
+        let refreshing = async {
+            let mut retry = RETRY.0;
+            while let Content::Primaries(primaries, key) = &config.content {
+                let wait = self.refresh(&config.name, primaries, key.as_ref()).await;
+                let due = Instant::now() + wait.unwrap_or(retry);
+                retry = wait.map_or((2 * retry).min(RETRY.1), |_| RETRY.0);
                 sleep(PAUSE).await;
+                let _ = timeout_at(due, notified.notified()).await;
             }
-            let end = self
-                .copy(name)
-                .filter(Copy::is_good)
-                .and_then(|copy| copy.end());
-            match due.into_iter().chain(end).min() {
-                Some(due) => drop(timeout_at(due, notified.notified()).await),
-                None => return,
+        };
+        tokio::join!(refreshing, self.expire(&config.name, &renewed));
+    }
+
+    /// Ends each copy on time, whatever the primaries are doing. This never returns.
+    async fn expire(&self, name: &Name, renewed: &Notify) {
+        loop {
+            let end = self.copy(name).and_then(|copy| copy.end());
+            let left = end.map_or(Duration::MAX, |end| end - Instant::now());
+            if timeout(left, renewed.notified()).await.is_ok() {
+                continue;
             }
-            if let Some(end) = end.filter(|&end| end < Instant::now() + PAUSE) {
-                sleep_until(end).await;
-                tracing::error!("the copy of zone {name} has expired, and is no longer used");
-                self.changed.notify_one();
+            tracing::error!("the copy of zone {name} has expired, and is no longer used");
+            self.changed.notify_one();
+            while self.copy(name).is_some_and(|copy| !copy.is_good()) {
+                renewed.notified().await;
             }
         }
     }
 
-    /// Asks each primary until one has a newer zone, and returns the time until the next check.
+    /// Asks each primary until one has a newer zone, and returns the time until the next check if
+    /// there is a good copy.
     async fn refresh(
         self: &Arc<Self>,
         name: &Name,
         primaries: &[SocketAddr],
         key: Option<&Tsig>,
-    ) -> Duration {
+    ) -> Option<Duration> {
         let (old, mut result) = (self.copy(name), Err(anyhow!("there is no primary")));
         for &primary in primaries {
             match self
@@ -231,9 +257,7 @@ impl Zones {
             }
         }
         let mut zones = lock(&self.held);
-        let Some(held) = zones.get_mut(name) else {
-            return FIRST_RETRY;
-        };
+        let held = zones.get_mut(name)?;
         let fault = result.as_ref().err().map(|error| format!("{error:#}"));
         if let Some(fault) = fault
             .as_ref()
@@ -242,6 +266,7 @@ impl Zones {
             tracing::warn!("cannot refresh zone {name}: {fault}");
         }
         (held.copy, held.has_tried, held.fault) = (result.ok().or(old), true, fault);
+        held.renewed.notify_one();
         self.changed.notify_one();
         let timer = |soa: shrike_resolver::Soa| {
             if held.fault.is_none() {
@@ -251,9 +276,7 @@ impl Zones {
             }
         };
         let good = held.copy.as_ref().filter(|copy| copy.is_good());
-        good.map_or(FIRST_RETRY, |copy| {
-            Duration::from_secs(timer(copy.zone.soa()).into())
-        })
+        good.map(|copy| Duration::from_secs(timer(copy.zone.soa()).into()))
     }
 
     /// The copy to go on with, and whether it is a new one.
@@ -272,9 +295,13 @@ impl Zones {
                 newer_by(old) == 0,
                 "its serial {serial} is below that of the copy"
             );
-            // If this fails, the copy merely expires early after a restart.
-            let _ = spawn_blocking(move || copy::confirm(&path)).await;
-            return Ok((old.clone(), false));
+            let mut old = old.clone();
+            let confirm = move || {
+                old.is_saved = old.is_saved && copy::confirm(&path).is_ok()
+                    || copy::save(&path, &old.zone, primary.ip()).is_ok();
+                (old, false)
+            };
+            return Ok(spawn_blocking(confirm).await?);
         }
         let (zone, zones) = (transfer::fetch(primary, name, key).await?, Arc::clone(self));
         let keep = move || {
@@ -286,13 +313,20 @@ impl Zones {
                 zone.soa().serial,
                 zone.size()
             );
-            if let Err(error) = copy::save(&path, zone, primary.ip()) {
+            let saved = copy::save(&path, zone, primary.ip());
+            if let Err(error) = &saved {
                 tracing::error!(
                     "cannot save {}, so a restart needs a new transfer: {error}",
                     path.display()
                 );
             }
-            Ok((new, true))
+            Ok((
+                Copy {
+                    is_saved: saved.is_ok(),
+                    ..new
+                },
+                true,
+            ))
         };
         spawn_blocking(keep).await?
     }

@@ -9,7 +9,7 @@ use domain::base::{Message, MessageBuilder};
 use domain::rdata::tsig::Time48;
 use domain::tsig::{ClientSequence, Key};
 use shrike_cache::{Name, Rtype, Source, clock};
-use shrike_resolver::limits::ZONE_BYTES;
+use shrike_resolver::limits::ZONE_MEMORY;
 use shrike_resolver::{LocalZone, Soa, ZoneBuilder, ZoneRecord};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
@@ -21,7 +21,7 @@ use crate::config::Tsig;
 const PATIENCE: Duration = Duration::from_secs(5);
 const TRANSFER_TIME: Duration = Duration::from_secs(600);
 /// What a record takes in memory beside its owner and data.
-const RECORD_COST: usize = 32;
+const RECORD_COST: usize = 256;
 
 /// One query, and the messages that answer it.
 struct Exchange {
@@ -58,9 +58,9 @@ pub(super) async fn fetch(
             for record in exchange.next(false).await? {
                 size += RECORD_COST + record.owner.as_wire().len() + record.data.len();
                 ensure!(
-                    size as u64 <= ZONE_BYTES,
-                    "the zone is larger than {} MiB",
-                    ZONE_BYTES >> 20
+                    size as u64 <= ZONE_MEMORY,
+                    "the zone would take more than {} MiB of memory",
+                    ZONE_MEMORY >> 20
                 );
                 match (&first, record.rtype) {
                     (None, Rtype::SOA) => first = Some(Soa::read(&record.data)),
