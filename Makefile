@@ -46,6 +46,7 @@ lint:
 	.venv/bin/ruff check --quiet $(PYTHON_FILES)
 	.venv/bin/ruff format --check --quiet $(PYTHON_FILES)
 	.venv/bin/mypy --strict $(PYTHON_FILES)
+	.node/node_modules/.bin/solhint --disc --noPoster --max-warnings 0 deploy/odar/*.sol
 	shellcheck .ci/run scripts/*
 
 setup:

@@ -16,6 +16,8 @@ pub enum Failure {
     Unreachable,
     /// The certificate of an encrypted server was refused.
     Unauthenticated,
+    /// A forwarder returned another resolver-id than the one that it was authenticated as.
+    WrongIdentity,
     /// The servers answered SERVFAIL, perhaps with an Extended DNS Error of their own.
     UpstreamFailed(Option<u16>),
     /// The servers would not answer.
@@ -128,6 +130,7 @@ impl Failure {
             Self::Timeout => ("timeout", unreachable, "no upstream server replied"),
             Self::Unreachable => ("unreachable", unreachable, "the upstream servers are unreachable"),
             Self::Unauthenticated => ("unauthenticated", Code::NETWORK_ERROR, "the upstream server's certificate was refused"),
+            Self::WrongIdentity => ("wrong-identity", Code::NETWORK_ERROR, "the upstream server returned another resolver-id than its own"),
             // RFC 8914 section 3: a forwarder that passes a code on says whose it is.
             Self::UpstreamFailed(code) => {
                 ("upstream-failed", code.map_or(unreachable, Code::from_int), "the upstream server answered SERVFAIL")
@@ -136,7 +139,7 @@ impl Failure {
             Self::UpstreamNotImplemented => ("upstream-refused", Code::NOT_SUPPORTED, "the upstream server answered NOTIMP"),
             Self::UselessReply => ("useless-reply", unreachable, "the upstream reply held no answer"),
             Self::Lame => ("lame", unreachable, "the delegated server does not serve the zone"),
-            Self::NoServer => ("no-server", unreachable, "no name server of the zone has a usable address"),
+            Self::NoServer => ("no-server", unreachable, "the zone has no server that may be asked"),
             Self::Cycle => ("cycle", unreachable, "the zone's name servers depend on each other"),
             Self::Bogus(flaw) => ("bogus", flaw.describe().0, flaw.describe().1),
             Self::NoChain => ("no-chain", Code::DNSKEY_MISSING, "the DS or DNSKEY records for validation cannot be fetched"),

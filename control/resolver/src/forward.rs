@@ -11,7 +11,7 @@ use shrike_cache::{Name, Question, Rank, Rtype, Source};
 use smallvec::smallvec;
 
 use crate::adot::Desire;
-use crate::ask::{Candidates, Role, Server, Way, plan};
+use crate::ask::{Candidates, Server, plan};
 use crate::dnssec::Flaw;
 use crate::finding::{Finding, Origin};
 use crate::limits::{ADVICE_INTERVAL, LAST_WAIT, PLACEHOLDER_TTL};
@@ -68,24 +68,11 @@ impl Zone {
     /// A server that `previous` has too keeps what is known of it.
     pub(crate) fn new(settings: &ForwardZone, previous: Option<&Zone>) -> Self {
         let known = previous.map_or(&[][..], |zone| &zone.servers);
-        let server = |&Forwarder { address, protocol }| {
+        let server = |forwarder: &Forwarder| {
             let same = known
                 .iter()
-                .find(|server| (server.address, server.protocol) == (address, protocol));
-            same.map_or_else(
-                || {
-                    Arc::new(Server::new(
-                        Way {
-                            address,
-                            protocol,
-                            has_tcp: true,
-                            may_probe: false,
-                        },
-                        Role::Forwarder,
-                    ))
-                },
-                Arc::clone,
-            )
+                .find(|server| server.forwarder.as_ref() == Some(forwarder));
+            same.map_or_else(|| Arc::new(Server::forwarder(forwarder)), Arc::clone)
         };
         Self {
             name: settings.zone.clone(),

@@ -48,6 +48,6 @@ pub use forward::{ServerState, Upstream};
 pub use iterate::{Hint, RootHints};
 pub use local::{LocalZone, Soa, ZoneBuilder, ZoneRecord};
 pub use resolver::{Asker, Outcome, Resolver};
-pub use settings::{Dnssec, ForwardZone, Forwarder, OwnRecord, Recursion, Settings};
+pub use settings::{Dnssec, ForwardZone, Forwarder, Identifier, OwnRecord, Recursion, Settings};
 pub use setup::{NegativeAnchor, Scope};
 pub use stats::Stats;

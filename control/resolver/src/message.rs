@@ -41,8 +41,8 @@ pub(crate) struct Reply {
     pub(crate) has_edns: bool,
     /// The first Extended DNS Error.
     pub(crate) info_code: Option<u16>,
-    /// The options of one byte, of which ADOTA is one.
-    flags: SmallVec<[(u16, u8); 1]>,
+    /// The first few options whose codes are configurable.
+    options: Vec<(u16, Data)>,
     pub(crate) answer: Vec<RRset>,
     pub(crate) authority: Vec<RRset>,
     /// The addresses in the additional section of an authority's reply.
@@ -93,7 +93,7 @@ impl Reply {
             rcode: header.rcode().into(),
             has_edns: false,
             info_code: None,
-            flags: SmallVec::new(),
+            options: Vec::new(),
             answer: Vec::new(),
             authority: Vec::new(),
             glue: Vec::new(),
@@ -156,12 +156,11 @@ impl Reply {
         text
     }
 
-    /// The value of an option of one byte.
-    pub(crate) fn option(&self, code: u16) -> Option<u8> {
-        self.flags
+    pub(crate) fn option(&self, code: u16) -> Option<&[u8]> {
+        self.options
             .iter()
             .find(|(other, _)| *other == code)
-            .map(|&(_, value)| value)
+            .map(|(_, value)| &value[..])
     }
 
     fn read_opt(&mut self, ttl: u32, options: &mut Parser<'_, [u8]>) -> Option<()> {
@@ -174,8 +173,8 @@ impl Reply {
             let mut value = options.parse_parser(length.into()).ok()?;
             if code == OPTION_EDE && self.info_code.is_none() {
                 self.info_code = value.parse_u16_be().ok();
-            } else if length == 1 {
-                self.flags.push((code, value.parse_u8().ok()?));
+            } else if code > OPTION_EDE && self.options.len() < 8 {
+                self.options.push((code, value.peek_all().into()));
             }
         }
         Some(())

@@ -89,6 +89,16 @@ pub enum Outcome {
     Failed(Failure),
 }
 
+impl Outcome {
+    /// Its answer, if it has one.
+    pub fn answer(&self) -> Option<&Answer> {
+        match self {
+            Self::Fresh(answer) | Self::Stale(answer) | Self::Partial(answer) => Some(answer),
+            Self::Failed(_) => None,
+        }
+    }
+}
+
 impl<E: Environment> Resolver<E> {
     /// A resolver that has asked no server yet, and asks none until it is asked itself.
     pub fn new(environment: E, cache: Arc<Cache>, settings: Settings) -> Arc<Self> {

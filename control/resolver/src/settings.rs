@@ -28,6 +28,8 @@ pub struct Settings {
     pub dnssec: Dnssec,
     /// When authorities are asked over TLS.
     pub adot: Adot,
+    /// How the resolver names itself to servers.
+    pub identifier: Identifier,
     /// Answer special-use names and private reverse zones locally.
     pub special_use: bool,
     /// What the resolver says of itself.
@@ -98,6 +100,7 @@ impl Default for Settings {
                 ..Dnssec::default()
             },
             adot: Adot::default(),
+            identifier: Identifier::default(),
             special_use: true,
             own_records: Vec::new(),
             min_ttl: 0,
@@ -118,12 +121,16 @@ pub struct ForwardZone {
 }
 
 /// A server that recurses for us.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Forwarder {
     /// Where it listens.
     pub address: SocketAddr,
     /// How queries go to it. Only UDP ever gives way to another, which is TCP.
     pub protocol: Protocol,
+    /// It is asked only when the others fail.
+    pub is_reserve: bool,
+    /// The resolver-id that it was authenticated as. If it returns another, its reply is refused.
+    pub identity: Option<String>,
 }
 
 impl From<SocketAddr> for Forwarder {
@@ -131,6 +138,8 @@ impl From<SocketAddr> for Forwarder {
         Self {
             address,
             protocol: Protocol::Udp,
+            is_reserve: false,
+            identity: None,
         }
     }
 }
@@ -146,4 +155,25 @@ pub struct OwnRecord {
     pub data: Vec<u8>,
     /// The name's other types are resolved as usual. Otherwise it has none.
     pub is_added: bool,
+}
+
+/// The Recursive-Identifier (draft-author-out-of-band-authentic-resolvers section 6.3).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Identifier {
+    /// Its EDNS option.
+    pub code: u16,
+    /// The resolver-id to send over encrypted transports.
+    pub own: Option<String>,
+    /// Send it in clear text too.
+    pub in_clear: bool,
+}
+
+impl Default for Identifier {
+    fn default() -> Self {
+        Self {
+            code: 65_403,
+            own: None,
+            in_clear: false,
+        }
+    }
 }

@@ -13,7 +13,8 @@ pub mod stream;
 pub mod tcp;
 pub mod tls;
 pub mod udp;
-mod wire;
+pub mod web;
+pub mod wire;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,4 +1,4 @@
-//! The little that encrypted transports need to know of a message.
+//! The little that transports need to know of a message.
 
 const HEADER: usize = 12;
 const TYPE_OPT: u16 = 41;
@@ -17,24 +17,34 @@ struct Record {
 
 /// Pads a message that ends in its OPT record to a multiple of `block`. Others stay as they are.
 pub(crate) fn pad(message: &mut Vec<u8>, block: usize) {
-    let is_open = |opt: &Record| opt.rtype == TYPE_OPT && opt.data.end == message.len();
-    let Some(opt) = records(message).last().filter(is_open) else {
-        return;
-    };
     let length = (message.len() + 4)
         .next_multiple_of(block)
         .min(u16::MAX.into());
-    let Some(zeros) = length.checked_sub(message.len() + 4) else {
+    if let Some(zeros) = length.checked_sub(message.len() + 4) {
+        add_option(message, OPTION_PADDING, &[0; REPLY_BLOCK][..zeros]);
+    }
+}
+
+/// Adds an option to a message that ends in its OPT record and has room. Others stay as they are.
+pub fn add_option(message: &mut Vec<u8>, code: u16, data: &[u8]) {
+    let length = message.len() + 4 + data.len();
+    let is_open = |opt: &Record| {
+        opt.rtype == TYPE_OPT && opt.data.end == message.len() && length <= u16::MAX.into()
+    };
+    let Some(start) = records(message)
+        .last()
+        .filter(is_open)
+        .map(|opt| opt.data.start)
+    else {
         return;
     };
     message.extend(
-        [OPTION_PADDING, zeros as u16]
+        [code, data.len() as u16]
             .map(u16::to_be_bytes)
             .as_flattened(),
     );
-    message.resize(length, 0);
-    let data = opt.data.start;
-    message[data - 2..data].copy_from_slice(&((length - data) as u16).to_be_bytes());
+    message.extend_from_slice(data);
+    message[start - 2..start].copy_from_slice(&((length - start) as u16).to_be_bytes());
 }
 
 /// The lowest TTL, or zero if there is no record.
@@ -45,13 +55,17 @@ pub(crate) fn lifetime(message: &[u8]) -> u32 {
 
 /// Whether it has the option of RFC 7828, which DoQ forbids.
 pub(crate) fn has_keepalive(message: &[u8]) -> bool {
+    has_option(message, OPTION_KEEPALIVE)
+}
+
+/// Whether it has an EDNS option with this code.
+pub fn has_option(message: &[u8], code: u16) -> bool {
     records(message)
         .filter(|record| record.rtype == TYPE_OPT)
         .any(|opt| {
             let options = &message[opt.data];
             let next = |&at: &usize| Some(at + 4 + usize::from(word(options, at + 2)?));
-            std::iter::successors(Some(0), next)
-                .any(|at| word(options, at) == Some(OPTION_KEEPALIVE))
+            std::iter::successors(Some(0), next).any(|at| word(options, at) == Some(code))
         })
 }
 

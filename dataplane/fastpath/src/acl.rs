@@ -22,6 +22,8 @@ pub struct Signalling {
     pub asked_by: u16,
     /// The code of ADOTA, and its value.
     pub offer: (u16, u8),
+    /// The code of the Recursive-Identifier, which a miss takes to the control plane.
+    pub identifier: u16,
 }
 
 impl Acl {

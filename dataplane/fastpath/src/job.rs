@@ -12,6 +12,9 @@ use crate::query::MAX_HEAD;
 use crate::socket::{Route, Socket};
 use crate::{Counters, Query, Reply};
 
+/// No resolver-id is longer.
+const MAX_IDENTIFIER: usize = 64;
+
 /// Work for the control plane.
 pub enum Job {
     /// A query that needs an answer.
@@ -28,6 +31,7 @@ pub struct Request {
     query: Query,
     group: u8,
     head: [u8; MAX_HEAD],
+    identifier: ([u8; MAX_IDENTIFIER], u8),
 }
 
 impl Request {
@@ -35,7 +39,22 @@ impl Request {
     pub fn new(query: Query, group: u8, message: &[u8]) -> Self {
         let mut head = [0; MAX_HEAD];
         head[..query.head].copy_from_slice(&message[..query.head]);
-        Self { query, group, head }
+        let (mut identifier, sent) = (([0; MAX_IDENTIFIER], 0), query.identifier(message));
+        if let Some(room) = identifier.0.get_mut(..sent.len()) {
+            room.copy_from_slice(sent);
+            identifier.1 = sent.len() as u8;
+        }
+        Self {
+            query,
+            group,
+            head,
+            identifier,
+        }
+    }
+
+    /// The Recursive-Identifier of a miss. It is empty if there is none.
+    pub fn identifier(&self) -> &[u8] {
+        &self.identifier.0[..self.identifier.1.into()]
     }
 
     /// The flags and EDNS facts.

@@ -44,6 +44,8 @@ pub(crate) struct Edns {
     options: [u16; 2],
     /// The value of ADOTD, and the option that answers it.
     pub(crate) desire: Option<(u8, (u16, u8))>,
+    /// Where the Recursive-Identifier starts and ends.
+    identifier: [u16; 2],
 }
 
 impl Query {
@@ -109,6 +111,7 @@ impl Query {
                     dnssec_ok: flags & DO != 0,
                     options: [fields + 10, end].map(|at| at as u16),
                     desire: None,
+                    identifier: [0; 2],
                 });
                 let in_place = earlier.is_none() && index >= skipped && message[at] == 0;
                 // A later version may lay its data out differently, and gets BADVERS regardless.
@@ -170,9 +173,9 @@ impl Query {
         self.flags & OPCODE == NOTIFY && self.rtype == Rtype::SOA
     }
 
-    /// Looks for ADOTD in the well-formed `message`.
+    /// Looks for ADOTD and the Recursive-Identifier in the well-formed `message`.
     #[inline]
-    pub(crate) fn read_desire(&mut self, message: &[u8], signalling: Signalling) {
+    pub(crate) fn read_options(&mut self, message: &[u8], signalling: Signalling) {
         let Some(edns) = &mut self.edns else { return };
         let [mut at, end] = edns.options.map(usize::from);
         while let (true, Some(code), Some(length)) =
@@ -181,9 +184,19 @@ impl Query {
             if code == signalling.asked_by {
                 let value = message.get(at + 4).copied().filter(|_| length == 1);
                 edns.desire = Some((value.unwrap_or(0), signalling.offer));
+            } else if code == signalling.identifier {
+                edns.identifier = [at + 4, at + 4 + usize::from(length)].map(|at| at as u16);
             }
             at += 4 + usize::from(length);
         }
+    }
+
+    pub(crate) fn identifier<'m>(&self, message: &'m [u8]) -> &'m [u8] {
+        let [start, end] = self
+            .edns
+            .map_or([0; 2], |edns| edns.identifier)
+            .map(usize::from);
+        message.get(start..end).unwrap_or_default()
     }
 
     /// The value of ADOTD, if it is there.

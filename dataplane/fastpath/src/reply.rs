@@ -32,7 +32,8 @@ pub struct Ede<'a> {
 
 impl<'a> Ede<'a> {
     pub(crate) const OTHER: u16 = 0;
-    pub(crate) const PROHIBITED: u16 = 18;
+    /// The client may not ask this.
+    pub const PROHIBITED: u16 = 18;
     pub(crate) const NOT_SUPPORTED: u16 = 21;
 
     /// An error with its INFO-CODE and EXTRA-TEXT, which may be empty.

@@ -113,7 +113,7 @@ impl<'a> Responder<'a> {
             return Ok((query, reply, None));
         }
         if let Some(signalling) = self.acl.signalling() {
-            query.read_desire(message, signalling);
+            query.read_options(message, signalling);
         }
         if query.is_notify() {
             return Err(Action::Notify(query, message.len()));

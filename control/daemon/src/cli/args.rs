@@ -77,6 +77,9 @@ pub(super) enum Command {
     /// Show or publish TLS to authoritative servers
     #[command(subcommand)]
     Adot(super::adot::Command),
+    /// Authenticate resolvers out of band, or publish an identity
+    #[command(subcommand)]
+    Odar(super::odar::Command),
     /// Show the local zones
     #[command(subcommand)]
     Zones(List),

@@ -4,6 +4,7 @@ mod adot;
 mod args;
 mod discover;
 mod hints;
+mod odar;
 mod output;
 mod table;
 #[cfg(test)]
@@ -96,6 +97,7 @@ fn execute(cli: Cli, writer: &mut dyn Write) -> Result<()> {
         }
         Command::Zones(List::List) => list(socket, &Request::ZonesList {}, &mut out, text::zones),
         Command::Adot(command) => adot::run(command, socket, &mut out),
+        Command::Odar(command) => odar::run(command, socket, &mut out),
         Command::Hints(command) => hints::run(command, socket, &mut out),
         Command::Nta(command) => nta(command, socket, &mut out),
     }

@@ -8,7 +8,7 @@ use shrike_transport::tls::{Roots, Trust, certificates};
 
 use super::document::{Section, Value, distinct};
 use super::keys::Keys;
-use super::{Error, Source, Upstream, fast_path, reaches, values};
+use super::{Error, Odar, OdarPolicy, Source, Upstream, fast_path, reaches, values};
 
 pub(super) const KEYS: Keys = Keys {
     section: "forward",
@@ -22,6 +22,7 @@ pub(super) const KEYS: Keys = Keys {
         "discover",
         "discover-names",
         "discover-interfaces",
+        "odar",
     ],
 };
 
@@ -38,6 +39,10 @@ pub struct Forward {
     pub bootstrap: Vec<SocketAddr>,
     /// Which resolvers on the link are used besides.
     pub discovery: Option<Discovery>,
+    /// Whether its servers must be authentic.
+    pub odar: OdarPolicy,
+    /// `trust` is not the operator's, but the system's CAs.
+    pub trust_defaulted: bool,
 }
 
 /// Where resolvers are looked for, and what makes one verified.
@@ -55,6 +60,7 @@ pub(super) fn load(
     sections: &[Section<'_>],
     source: &Source,
     own: &[SocketAddr],
+    odar: &Odar,
 ) -> Result<Vec<Forward>, Error> {
     let mut flag = Value::of_flag("--forward", &source.forward);
     let mut zones = HashSet::new();
@@ -80,7 +86,23 @@ pub(super) fn load(
                 format!("zone \"{zone}\" has no server; write servers = [\"192.0.2.53\"]");
             return Err(section.error("servers", message));
         }
-        forwards.push(Forward::new(zone, servers(&items, own)?).secure(section, own)?);
+        let policies = [OdarPolicy::Off, OdarPolicy::Prefer, OdarPolicy::Require];
+        let policy = section.get_or("odar", OdarPolicy::Off, |value| {
+            value.parse(|text| values::choice(text, &policies))
+        })?;
+        if policy != OdarPolicy::Off && !odar.terms.has_channel() {
+            return Err(section.error(
+                "odar",
+                "there is no channel to ask; configure one under [odar]",
+            ));
+        }
+        forwards.push(
+            Forward {
+                odar: policy,
+                ..Forward::new(zone, servers(&items, own)?)
+            }
+            .secure(section, own)?,
+        );
     }
     if let Some(items) = flag {
         let forward = Forward::new(Name::root(), servers(&items, own)?).or_system_roots();
@@ -97,6 +119,8 @@ impl Forward {
             trust: Trust::default(),
             bootstrap: Vec::new(),
             discovery: None,
+            odar: OdarPolicy::Off,
+            trust_defaulted: false,
         }
     }
 
@@ -115,8 +139,9 @@ impl Forward {
         self.discovery = section
             .get_or("discover", false, Value::boolean)?
             .then_some(discovery);
-        let is_encrypted = self.has_encrypted() || self.discovery.is_some();
-        let has_name = self.servers.iter().any(|server| server.address().is_none());
+        let has_odar = self.odar != OdarPolicy::Off;
+        let is_encrypted = self.has_encrypted() || self.discovery.is_some() || has_odar;
+        let has_name = self.servers.iter().any(|server| server.address().is_none()) || has_odar;
         for (key, applies, to) in [
             (
                 "ca-file",
@@ -150,9 +175,9 @@ impl Forward {
         if self
             .discovery
             .as_ref()
-            .is_some_and(|it| it.trust == Trust::default() && it.names.is_empty())
+            .is_some_and(|it| it.trust == Trust::default() && it.names.is_empty() && !has_odar)
         {
-            let message = "nothing could be verified; add pins, a ca-file or discover-names";
+            let message = "nothing could be verified; add pins, a ca-file, discover-names or odar";
             return Err(section.error("discover", message));
         }
         self.or_system_roots()
@@ -160,7 +185,8 @@ impl Forward {
     }
 
     fn or_system_roots(mut self) -> Result<Self, &'static str> {
-        if self.has_encrypted() && self.trust == Trust::default() {
+        self.trust_defaulted = self.trust == Trust::default();
+        if self.has_encrypted() && self.trust_defaulted {
             let missing = "this system has no CA certificates; install ca-certificates, or set ca-file or pins";
             self.trust.roots = Some(Roots::system().ok_or(missing)?);
         }

@@ -3,10 +3,11 @@
 use std::fmt;
 
 use super::{
-    adot, cache, dnssec, encrypted, fast_path, forward, in_tree, mdns, recursion, server, zone,
+    adot, cache, dnssec, encrypted, fast_path, forward, in_tree, mdns, odar, recursion, server,
+    zone,
 };
 
-pub(super) const SECTIONS: [&Keys; 12] = [
+pub(super) const SECTIONS: [&Keys; 14] = [
     &server::KEYS,
     &fast_path::KEYS,
     &cache::KEYS,
@@ -19,6 +20,8 @@ pub(super) const SECTIONS: [&Keys; 12] = [
     &mdns::KEYS,
     &adot::KEYS,
     &adot::PIN_KEYS,
+    &odar::KEYS,
+    &odar::TRUST_KEYS,
 ];
 
 /// A key of another section is suggested only when it is at least this alike, out of 1.

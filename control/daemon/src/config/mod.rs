@@ -14,6 +14,7 @@ mod forward;
 mod in_tree;
 mod keys;
 mod mdns;
+mod odar;
 mod recursion;
 mod server;
 #[cfg(test)]
@@ -21,6 +22,7 @@ mod tests;
 pub(crate) mod text_file;
 mod upstream;
 pub(crate) mod values;
+mod web_url;
 mod zone;
 
 use std::collections::HashMap;
@@ -39,9 +41,11 @@ pub use error::Error;
 pub use fast_path::{Attach, FastPath, Mode};
 pub use forward::{Discovery, Forward};
 pub use mdns::Mdns;
+pub use odar::{Odar, OdarPolicy};
 pub use server::{MAX_ALLOW, Server};
 pub use upstream::{Place, Upstream};
 pub(crate) use upstream::{reaches, url};
+pub use web_url::WebUrl;
 pub(crate) use zone::read as read_zone;
 pub use zone::{Content, Tsig, Zone};
 
@@ -81,6 +85,10 @@ impl Source {
             .chain(encrypted.addresses())
             .collect();
         let dnssec = Dnssec::load(&root.section(&dnssec::KEYS)?)?;
+        let odar = Odar::load(
+            &root.section(&odar::KEYS)?,
+            &root.sections(&odar::TRUST_KEYS)?,
+        )?;
         let mut config = Config {
             adot: adot::load(
                 &root.section(&adot::KEYS)?,
@@ -91,13 +99,15 @@ impl Source {
             encrypted,
             fast_path: FastPath::load(&root.section(&fast_path::KEYS)?, self)?,
             cache: Cache::load(&root.section(&cache::KEYS)?)?,
-            forward: forward::load(&root.sections(&forward::KEYS)?, self, &own)?,
+            forward: forward::load(&root.sections(&forward::KEYS)?, self, &own, &odar)?,
             recursion: recursion::load(&root.section(&recursion::KEYS)?)?,
             dnssec,
             zones: Vec::new(),
             in_tree: Vec::new(),
             server,
+            odar,
         };
+        config.check_odar(&root.section(&odar::KEYS)?)?;
         let mut taken: HashMap<_, _> = config
             .forward
             .iter()
@@ -110,9 +120,10 @@ impl Source {
             None => Ok(()),
         };
         for section in root.sections(&zone::KEYS)? {
-            let zone = config
-                .zones
-                .push_mut(Zone::load(&section, config.adot.codes)?);
+            let zone =
+                config
+                    .zones
+                    .push_mut(Zone::load(&section, config.adot.codes, &config.odar)?);
             claim(&zone.name, "a local zone").map_err(|message| section.error("name", message))?;
         }
         for section in root.sections(&in_tree::KEYS)? {
@@ -153,6 +164,8 @@ pub struct Config {
     pub mdns: Mdns,
     /// `[adot]`, and each `[[adot-pin]]`.
     pub adot: Adot,
+    /// `[odar]`, and each `[[odar-trust]]`.
+    pub odar: Odar,
 }
 
 impl Config {
@@ -163,6 +176,7 @@ impl Config {
         warnings.extend(self.dnssec.warning());
         warnings.extend(self.forward.iter().filter_map(Forward::warning));
         warnings.extend(self.encrypted.warning());
+        warnings.extend(self.odar.warning());
         for (zone, _) in &self.adot.pinned {
             let forward = self
                 .forward

@@ -449,7 +449,7 @@ fn the_reference_lists_exactly_the_keys_of_the_loader() {
 fn the_defaults_in_the_reference_are_the_real_ones() {
     let assignments: String = documented_keys()
         .filter(|(key, _)| {
-            !["forward.", "zone.", "in-tree.", "adot-pin."]
+            !["forward.", "zone.", "in-tree.", "adot-pin.", "odar-trust."]
                 .iter()
                 .any(|section| key.starts_with(section))
         })

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use shrike_cache::Name;
+use shrike_odar::Key;
 use shrike_transport::DOH_PATH;
 use shrike_transport::client::Scheme;
 use shrike_transport::tls::ServerName;
@@ -36,7 +37,7 @@ pub enum Place {
 }
 
 impl Upstream {
-    pub(super) fn parse(text: &str) -> Result<Self, String> {
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let Some((scheme, rest)) = text.split_once("://") else {
             return values::socket_address(text).map(Self::Plain);
         };
@@ -73,6 +74,21 @@ impl Upstream {
         })
     }
 
+    /// What ODAR knows it by.
+    pub fn key(&self) -> Key {
+        match self {
+            Self::Plain(address)
+            | Self::Encrypted {
+                place: Place::Address(address),
+                ..
+            } => Key::Address(address.ip()),
+            Self::Encrypted {
+                place: Place::Named(name, _),
+                ..
+            } => Key::Name(name.clone()),
+        }
+    }
+
     /// Its address, unless that has to be looked up.
     pub fn address(&self) -> Option<SocketAddr> {
         match self {
@@ -86,7 +102,7 @@ impl Upstream {
     }
 }
 
-fn place(host: &str, default_port: u16) -> Result<Place, String> {
+pub(super) fn place(host: &str, default_port: u16) -> Result<Place, String> {
     let (name, port) = host
         .split_once(':')
         .map_or((host, Ok(default_port)), |(name, port)| {

@@ -12,14 +12,21 @@ use shrike_resolver::limits::ZONE_BYTES;
 use shrike_resolver::zonefile::{self, Item, Reader};
 use shrike_resolver::{LocalZone, ZoneBuilder};
 
-use super::document::Section;
+use super::document::{Section, Value};
 use super::keys::Keys;
-use super::{Error, text_file, values};
+use super::{Error, Odar, text_file, values};
 
 pub(super) const KEYS: Keys = Keys {
     section: "zone",
     repeats: true,
-    names: &["name", "file", "primaries", "tsig-key"],
+    names: &[
+        "name",
+        "file",
+        "primaries",
+        "tsig-key",
+        "require-odar",
+        "queries-per-id",
+    ],
 };
 
 /// `$INCLUDE` within `$INCLUDE`, and the files of one zone.
@@ -33,6 +40,8 @@ pub struct Zone {
     pub name: Name,
     /// Where its records come from.
     pub content: Content,
+    /// If only authentic resolvers may ask, the queries a second that each gets.
+    pub odar_rate: Option<u32>,
 }
 
 /// Where a zone's records come from.
@@ -53,7 +62,11 @@ pub struct Tsig {
 }
 
 impl Zone {
-    pub(super) fn load(section: &Section<'_>, codes: CodePoints) -> Result<Self, Error> {
+    pub(super) fn load(
+        section: &Section<'_>,
+        codes: CodePoints,
+        odar: &Odar,
+    ) -> Result<Self, Error> {
         let name = section.optional("name", |value| value.parse(values::zone))?;
         let name = name.ok_or_else(|| section.error("name", "write name = \"corp.example\""))?;
         let primaries = section.each("primaries", values::socket_address)?;
@@ -75,7 +88,31 @@ impl Zone {
                 ));
             }
         };
-        Ok(Self { name, content })
+        let rate = section.optional("queries-per-id", |value| value.integer(1..=1_000_000))?;
+        let odar_rate = match section.get_or("require-odar", false, Value::boolean)? {
+            true if !odar.terms.has_channel() => {
+                return Err(section.error(
+                    "require-odar",
+                    "there is no channel to ask; configure one under [odar]",
+                ));
+            }
+            true if name.is_root() => {
+                return Err(section.error(
+                    "require-odar",
+                    "a copy of the root is not served with authority; remove this",
+                ));
+            }
+            true => Some(rate.map_or(u32::MAX, |rate| rate as u32)),
+            false if rate.is_some() => {
+                return Err(section.error("queries-per-id", "this needs require-odar = true"));
+            }
+            false => None,
+        };
+        Ok(Self {
+            name,
+            content,
+            odar_rate,
+        })
     }
 }
 

@@ -52,6 +52,8 @@ pub enum Request {
     },
     /// Gives [`AdotStatus`](super::AdotStatus).
     AdotStatus {},
+    /// Gives [`OdarStatus`](super::OdarStatus).
+    OdarStatus {},
     /// Gives a list of [`AnchorStatus`](super::AnchorStatus).
     AnchorsList {},
     /// Gives a list of [`HintStatus`](super::HintStatus).

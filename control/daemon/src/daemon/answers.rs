@@ -8,13 +8,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use shrike_cache::table::Key;
-use shrike_cache::{Answer, Cache, Name, Rcode, Rendered, clock};
+use shrike_cache::{Answer, Cache, Rcode, Rendered, clock};
 use shrike_fastpath::{Action, Dropped, Ede, FastPath, Job, Reply, Request};
 use shrike_resolver::{Asker, Outcome, Resolver, limits};
-use shrike_transport::stream;
+use shrike_transport::{stream, wire};
 use tokio::net::unix::pipe;
 use tokio::sync::oneshot;
 
+use super::odar::{Gate, Own};
 use super::system::System;
 use super::zones::Zones;
 
@@ -30,6 +31,8 @@ pub(super) struct Answers {
     pub(super) cache: Arc<Cache>,
     pub(super) resolver: Arc<Resolver<System>>,
     pub(super) zones: Arc<Zones>,
+    pub(super) gate: Arc<Gate>,
+    pub(super) own: Own,
 }
 
 impl Answers {
@@ -96,40 +99,69 @@ impl Answers {
             recursive: query.recursion_desired(),
             adotd: query.adot_desire(),
         };
-        let name = question.name.clone();
         self.resolver.resolve(question, asker, move |outcome| {
-            let key = request.key();
-            let rendered;
-            let reply = match outcome {
-                Outcome::Fresh(answer) => {
-                    rendered = answers.publish(&key, &name, answer);
-                    Reply::answer(rendered.body())
-                }
-                Outcome::Partial(answer) => {
-                    rendered = Rendered::new(answer, &name, key.dnssec_ok(), clock::now(), 0);
-                    Reply::answer(rendered.body())
-                }
-                Outcome::Stale(answer) => {
-                    rendered = Rendered::new(
-                        answer,
-                        &name,
-                        key.dnssec_ok(),
-                        clock::now(),
-                        limits::STALE_TTL,
-                    );
-                    Reply::answer(rendered.body()).remark(if answer.rcode() == Rcode::NXDOMAIN {
-                        STALE_NXDOMAIN
-                    } else {
-                        STALE_ANSWER
-                    })
-                }
-                Outcome::Failed(failure) => Reply::error(
-                    failure.rcode().into(),
-                    Ede::new(failure.info_code(), failure.text()),
-                ),
+            let Some(zone) = outcome
+                .answer()
+                .and_then(|answer| answers.gate.zone_of(answer))
+            else {
+                return answers.reply(&request, outcome, true, send);
             };
-            send(&answers, &request, &reply);
+            let outcome = outcome.clone();
+            tokio::spawn(async move {
+                match answers.gate.admit(zone, request.identifier(), client).await {
+                    Ok(()) => answers.reply(&request, &outcome, false, send),
+                    Err(reason) => send(
+                        &answers,
+                        &request,
+                        &Reply::error(Rcode::REFUSED.into(), Ede::new(Ede::PROHIBITED, reason)),
+                    ),
+                }
+            });
         });
+    }
+
+    /// The reply goes into the table too if it is fresh and `is_for_all`.
+    fn reply(
+        &self,
+        request: &Request,
+        outcome: &Outcome,
+        is_for_all: bool,
+        send: impl FnOnce(&Self, &Request, &Reply<'_>),
+    ) {
+        let key = request.key();
+        let render = |answer, stale_ttl| {
+            Rendered::new(
+                answer,
+                &key.question().name,
+                key.dnssec_ok(),
+                clock::now(),
+                stale_ttl,
+            )
+        };
+        let rendered;
+        let reply = match outcome {
+            Outcome::Fresh(answer) if is_for_all => {
+                rendered = self.publish(&key, answer);
+                Reply::answer(rendered.body())
+            }
+            Outcome::Fresh(answer) | Outcome::Partial(answer) => {
+                rendered = render(answer, 0);
+                Reply::answer(rendered.body())
+            }
+            Outcome::Stale(answer) => {
+                rendered = render(answer, limits::STALE_TTL);
+                Reply::answer(rendered.body()).remark(if answer.rcode() == Rcode::NXDOMAIN {
+                    STALE_NXDOMAIN
+                } else {
+                    STALE_ANSWER
+                })
+            }
+            Outcome::Failed(failure) => Reply::error(
+                failure.rcode().into(),
+                Ede::new(failure.info_code(), failure.text()),
+            ),
+        };
+        send(self, request, &reply);
     }
 
     fn refresh(self: &Arc<Self>, request: Request) {
@@ -138,15 +170,23 @@ impl Answers {
             key.question(),
             request.query().adot_desire(),
             move |outcome| {
-                if let Outcome::Fresh(answer) = outcome {
-                    answers.publish(&key, &key.question().name, answer);
+                if let Outcome::Fresh(answer) = outcome
+                    && answers.gate.zone_of(answer).is_none()
+                {
+                    answers.publish(&key, answer);
                 }
             },
         );
     }
 
-    fn publish(&self, key: &Key, name: &Name, answer: &Answer) -> Rendered {
-        let rendered = Rendered::new(answer, name, key.dnssec_ok(), clock::now(), 0);
+    fn publish(&self, key: &Key, answer: &Answer) -> Rendered {
+        let rendered = Rendered::new(
+            answer,
+            &key.question().name,
+            key.dnssec_ok(),
+            clock::now(),
+            0,
+        );
         self.cache
             .publish(key, answer, &rendered, self.resolver.refresh_at(answer));
         rendered
@@ -165,13 +205,25 @@ impl stream::Handler for Streams {
         let (answers, received) = (&self.0, Instant::now());
         let counters = answers.fast_path.control_counters();
         counters.received(1);
+        // A client that asks for our resolver-id gets it, on streams alone.
+        let own = answers
+            .own
+            .confirmed
+            .load()
+            .as_ref()
+            .filter(|own| wire::has_option(&message, own.0))
+            .cloned();
+        let sign = move |mut reply| {
+            own.inspect(|own| wire::add_option(&mut reply, own.0, own.1.as_bytes()));
+            reply
+        };
         match answers.fast_path.answer_stream(&mut message, peer) {
             Action::Reply { refresh, .. } => {
                 if let Some((query, group)) = refresh {
                     answers.refresh(Request::new(query, group, &message));
                 }
                 counters.answered(1, received.elapsed());
-                stream::Answer::Now(message)
+                stream::Answer::Now(sign(message))
             }
             Action::Miss(query, group) => {
                 let (sender, receiver) = oneshot::channel();
@@ -187,7 +239,7 @@ impl stream::Handler for Streams {
                         let _ = sender.send(request.message(reply, usize::from(u16::MAX)));
                     },
                 );
-                stream::Answer::Later(Box::pin(async { receiver.await.ok() }))
+                stream::Answer::Later(Box::pin(async { receiver.await.ok().map(sign) }))
             }
             Action::Notify(..) => {
                 let reply = answers.zones.notify(message, peer.ip());

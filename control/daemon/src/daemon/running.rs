@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 use shrike_cache::Cache;
 use shrike_fastpath::FastPath;
 use shrike_resolver::keeper::Keeper;
-use shrike_resolver::{Resolver, Settings};
+use shrike_resolver::{Identifier, Resolver, Scope, Settings};
 use shrike_transport::server::{Bound, Server};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
@@ -17,6 +17,7 @@ use tokio::time::{timeout, timeout_at};
 
 use super::answers::{Answers, Streams};
 use super::forwarders::Forwarders;
+use super::odar::{Gate, Own, Verifier};
 use super::presence::Presence;
 use super::system::System;
 use super::zones::Zones;
@@ -63,14 +64,10 @@ impl Running {
     ) -> Result<Arc<Self>> {
         let listen: Vec<_> = listeners.iter().map(Bound::local_addr).collect();
         let (presence, encrypted) = Presence::reserve(&config)?;
-        let forwarders = Forwarders::default();
-        let _ = timeout(SEARCH_TIME, forwarders.refresh(&config)).await;
-        let answers = start_answering(
-            &config,
-            &listen,
-            System::new(Arc::clone(&forwarders.tunnels)),
-        )?;
         let config = Arc::new(config);
+        let forwarders = Forwarders::new(Verifier::new(&config, true)?);
+        let _ = timeout(SEARCH_TIME, forwarders.refresh(&config)).await;
+        let answers = start_answering(&config, &listen, &forwarders)?;
         let running = Arc::new(Self {
             source,
             original: Arc::clone(&config),
@@ -172,6 +169,9 @@ impl Running {
     /// Returns warnings.
     fn put_into_effect(&self, config: &Arc<Config>) -> Vec<String> {
         self.applied.store(Arc::clone(config));
+        for zone in self.answers.gate.configure(config) {
+            self.answers.resolver.flush(&Scope::Tree(zone));
+        }
         // A copy of the root is checked against the new anchors, so those go first.
         if config.zones.iter().any(|zone| zone.name.is_root()) {
             self.reconfigure(false);
@@ -185,9 +185,19 @@ impl Running {
     /// it forget its failures, so unless `always` it is done only if they differ.
     fn reconfigure(&self, always: bool) {
         let (_turn, config) = (lock(&self.reconfiguring), self.config());
+        let confirmed = self.answers.own.confirmed.load_full();
         let mut settings = Settings {
             forward: self.forwarders.zones(&config),
             own_records: lock(&self.presence).own_records(&config),
+            identifier: Identifier {
+                own: config
+                    .odar
+                    .identifier
+                    .own
+                    .clone()
+                    .filter(|id| confirmed.as_ref().is_some_and(|own| own.1 == *id)),
+                ..config.odar.identifier.clone()
+            },
             ..settings::resolver(&config)
         };
         let servers = settings.forward.iter().flat_map(|zone| &zone.servers);
@@ -197,6 +207,10 @@ impl Running {
         self.answers.zones.put_into(&mut settings);
         self.keeper.configure(settings, &config.in_tree, always);
         self.forwarders.tunnels.keep(&channels);
+        let condemned = self.forwarders.take_condemned();
+        if !condemned.is_empty() {
+            self.answers.cache.flush_where(|entry| matches!(entry.source(), shrike_cache::Source::Forwarder(ip, port) if condemned.iter().any(|server| (server.ip(), server.port()) == (ip, port))));
+        }
     }
 
     async fn reconfigure_aside(self: &Arc<Self>) {
@@ -212,10 +226,24 @@ impl Running {
         }
     }
 
-    /// Keeps up with the servers that are given by name or discovered. This never returns.
+    async fn check_own(&self, config: &Config) -> Option<tokio::time::Instant> {
+        let certificate = lock(&self.presence)
+            .facts(config)
+            .map(|facts| facts.fingerprint);
+        self.answers
+            .own
+            .check(&self.forwarders.odar, config, &self.original, certificate)
+            .await
+    }
+
+    /// Keeps up with the servers that are given by name or discovered, and with ODAR. This never returns.
     async fn follow_forwarders(self: Arc<Self>) {
         loop {
-            let due = self.forwarders.refresh(&self.config()).await;
+            // What has lost its freshness goes before the channels are asked.
+            self.reconfigure_aside().await;
+            let config = self.config();
+            let (due, own_due) =
+                tokio::join!(self.forwarders.refresh(&config), self.check_own(&config));
             self.reconfigure_aside().await;
             let is_wild = self
                 .original
@@ -224,6 +252,7 @@ impl Running {
                 .any(|address| address.ip().is_unspecified());
             let due = due
                 .into_iter()
+                .chain(own_due)
                 .chain(is_wild.then(|| tokio::time::Instant::now() + ADDRESS_CHECK))
                 .min();
             match due {
@@ -234,7 +263,11 @@ impl Running {
     }
 }
 
-fn start_answering(config: &Config, listen: &[SocketAddr], system: System) -> Result<Arc<Answers>> {
+fn start_answering(
+    config: &Arc<Config>,
+    listen: &[SocketAddr],
+    forwarders: &Forwarders,
+) -> Result<Arc<Answers>> {
     use shrike_fastpath::Error;
     let acl = settings::acl(config, config);
     let fast_path =
@@ -248,10 +281,16 @@ fn start_answering(config: &Config, listen: &[SocketAddr], system: System) -> Re
         config.cache.size as usize,
         Arc::clone(fast_path.table()),
     ));
-    let resolver = Resolver::new(system, Arc::clone(&cache), settings::resolver(config));
+    let resolver = Resolver::new(
+        System::new(Arc::clone(&forwarders.tunnels)),
+        Arc::clone(&cache),
+        settings::resolver(config),
+    );
     Ok(Arc::new(Answers {
         fast_path,
         cache,
+        gate: Gate::new(Arc::clone(&forwarders.odar), Arc::clone(config)),
+        own: Own::default(),
         zones: Zones::new(Arc::clone(&resolver), &config.server.state_dir),
         resolver,
     }))

@@ -60,6 +60,7 @@ pub(super) fn acl(config: &Config, original: &Config) -> Acl {
     Acl::new(&config.server.allow).with_signalling(Signalling {
         asked_by: original.adot.codes.adotd,
         offer: (config.adot.codes.adota, config.adot.mode as u8),
+        identifier: config.odar.identifier.code,
     })
 }
 

@@ -26,6 +26,7 @@ macro_rules! on_every_tier {
     )+};
 }
 
+mod channels;
 mod internet;
 mod rig;
 mod world;
@@ -43,6 +44,7 @@ mod framing;
 mod hints;
 mod hits;
 mod interfaces;
+mod odar;
 mod overload;
 mod peers;
 mod protocol;

@@ -53,7 +53,7 @@ impl<E: Environment> Work<'_, E> {
     pub(crate) fn note_offer(&self, server: &Server, reply: &Reply) -> Result<(), Failure> {
         let offers = matches!(
             reply.option(self.setup.settings.adot.codes.adota),
-            Some(1 | 2)
+            Some([1 | 2])
         );
         *lock(&server.offers_adot) = offers;
         (offers || self.task.desire != Desire::Force)

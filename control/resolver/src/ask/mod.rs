@@ -26,7 +26,7 @@ use crate::message::{self, Reply};
 use crate::stats::Counter;
 use crate::trace::{Event, Step};
 use crate::work::{Purpose, Work};
-use crate::{Environment, Failure, Protocol};
+use crate::{Environment, Failure, Identifier, Protocol};
 use schedule::Schedule;
 pub(crate) use server::{Role, Server, Way, plan};
 
@@ -157,24 +157,48 @@ impl<E: Environment> Work<'_, E> {
             (Role::Authority, None) => &counters.clear,
         };
         let reply = self.exchange(server, question, protocol, counter).await?;
+        // A server that knows no better may echo the option.
+        let Identifier { code, own, .. } = &self.setup.settings.identifier;
+        if let Some((expected, returned)) = server.identity().zip(reply.option(*code))
+            && ![expected, own.as_deref().unwrap_or(""), ""]
+                .map(str::as_bytes)
+                .contains(&returned)
+        {
+            return Err(Failure::WrongIdentity);
+        }
         if server.role == Role::Forwarder && self.task.desire >= Desire::IfAvailable {
             self.note_offer(server, &reply)?;
         }
         Ok(reply)
     }
 
-    /// The only options that go upstream: NSECD while signals are learnt, and ADOTD to a forwarder.
-    fn options(&self, role: Role) -> SmallVec<[u8; 8]> {
-        let codes = &self.setup.settings.adot.codes;
-        let (code, value): (u16, &[u8]) = match (role, self.task.desire, self.task.purpose) {
-            (Role::Authority, Desire::Learning, Purpose::Answer) => (codes.nsecd, &[]),
-            (Role::Forwarder, Desire::IfAvailable, _) => (codes.adotd, &[1]),
-            (Role::Forwarder, Desire::Force, _) => (codes.adotd, &[2]),
-            _ => return SmallVec::new(),
+    /// The only options that go upstream: NSECD while signals are learnt, ADOTD to a forwarder, and
+    /// the Recursive-Identifier.
+    fn options(&self, server: &Server, protocol: Protocol) -> Vec<u8> {
+        let (codes, identifier) = (
+            &self.setup.settings.adot.codes,
+            &self.setup.settings.identifier,
+        );
+        let adot: Option<(u16, &[u8])> = match (server.role, self.task.desire, self.task.purpose) {
+            (Role::Authority, Desire::Learning, Purpose::Answer) => Some((codes.nsecd, &[])),
+            (Role::Forwarder, Desire::IfAvailable, _) => Some((codes.adotd, &[1])),
+            (Role::Forwarder, Desire::Force, _) => Some((codes.adotd, &[2])),
+            _ => None,
         };
-        [&code.to_be_bytes(), &[0, value.len() as u8], value]
-            .concat()
-            .into()
+        let is_encrypted = protocol.channel().is_some();
+        let own = identifier
+            .own
+            .as_deref()
+            .filter(|_| is_encrypted || identifier.in_clear);
+        let id = own.or((is_encrypted && server.identity().is_some()).then_some(""));
+        let options = adot
+            .into_iter()
+            .chain(id.map(|id| (identifier.code, id.as_bytes())));
+        options
+            .flat_map(|(code, value)| {
+                [&code.to_be_bytes(), &[0, value.len() as u8], value].concat()
+            })
+            .collect()
     }
 
     /// The same over `protocol`, or TCP after it, with each query counted in `counter`.
@@ -185,7 +209,7 @@ impl<E: Environment> Work<'_, E> {
         mut protocol: Protocol,
         counter: &Counter,
     ) -> Result<Reply, Failure> {
-        let options = self.options(server.role);
+        let options = self.options(server, protocol);
         let mut edns = true;
         loop {
             self.budget.spend_query()?;

@@ -119,7 +119,7 @@ impl Schedule {
         let turn = &mut self.turns[index];
         turn.rejection = Some(failure);
         turn.server.errors.bump();
-        if let Failure::Unreachable | Failure::Unauthenticated = failure {
+        if let Failure::Unreachable | Failure::Unauthenticated | Failure::WrongIdentity = failure {
             turn.server.failed(turn.last_sent, now, failure.text());
         }
         // What a server said tells the client more than that another was unreachable.

@@ -13,7 +13,7 @@ use crate::limits::{
 };
 use crate::stats::Counter;
 use crate::work::lock;
-use crate::{Protocol, ServerState, Upstream};
+use crate::{Forwarder, Protocol, ServerState, Upstream};
 
 /// One query can fail three times for its name's sake, and that is no news.
 const FAILURES_TO_LOG: u32 = 4;
@@ -35,6 +35,8 @@ pub(crate) struct Server {
     pub(crate) protocol: Protocol,
     /// TCP may follow UDP.
     pub(crate) has_tcp: bool,
+    /// For a forwarder.
+    pub(crate) forwarder: Option<Forwarder>,
     /// For an authority.
     pub(crate) probing: Mutex<Probing>,
     /// For a forwarder: its last ADOTA was Always or Upon Request.
@@ -79,6 +81,7 @@ pub(crate) struct Plan<'a> {
 }
 
 /// Puts working forwarders first, fastest first. A new server leads one query, which measures it.
+/// A reserve goes before the others only when those are down.
 pub(crate) fn plan(servers: &[Arc<Server>], now: Duration) -> Plan<'_> {
     let mut order: Servers = servers.iter().cloned().collect();
     if order.len() < 2 {
@@ -88,7 +91,9 @@ pub(crate) fn plan(servers: &[Arc<Server>], now: Duration) -> Plan<'_> {
         let health = server.health();
         let is_new = health.state() == ServerState::Untried && health.next_probe <= now;
         (
-            !is_new,
+            !is_new || server.is_reserve(),
+            health.failures >= FAILURES_TO_LOG,
+            server.is_reserve(),
             health.failures,
             health.rtt.map_or(Duration::MAX, |(rtt, _)| rtt),
         )
@@ -96,7 +101,9 @@ pub(crate) fn plan(servers: &[Arc<Server>], now: Duration) -> Plan<'_> {
     order[0].health().postpone_probe(now);
     let probe = servers.iter().find(|server| {
         let mut health = server.health();
-        let due = health.state() != ServerState::Untried && health.next_probe <= now;
+        let due = !server.is_reserve()
+            && health.state() != ServerState::Untried
+            && health.next_probe <= now;
         if due {
             health.postpone_probe(now);
         }
@@ -125,6 +132,7 @@ impl Server {
             } else {
                 Probing::Resting(Duration::MAX)
             }),
+            forwarder: None,
             offers_adot: Mutex::default(),
             health: Mutex::default(),
             queries: Counter::default(),
@@ -132,6 +140,29 @@ impl Server {
             timeouts: Counter::default(),
             errors: Counter::default(),
         }
+    }
+
+    pub(crate) fn forwarder(settings: &Forwarder) -> Self {
+        let way = Way {
+            address: settings.address,
+            protocol: settings.protocol,
+            has_tcp: true,
+            may_probe: false,
+        };
+        Self {
+            forwarder: Some(settings.clone()),
+            ..Self::new(way, Role::Forwarder)
+        }
+    }
+
+    pub(crate) fn identity(&self) -> Option<&str> {
+        self.forwarder.as_ref()?.identity.as_deref()
+    }
+
+    fn is_reserve(&self) -> bool {
+        self.forwarder
+            .as_ref()
+            .is_some_and(|forwarder| forwarder.is_reserve)
     }
 
     /// Orders authorities: those that work by their latency, then the untried, then the failing.

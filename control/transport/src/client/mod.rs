@@ -192,7 +192,8 @@ impl Client {
 }
 
 impl Scheme {
-    fn alpn(&self) -> &'static str {
+    /// Its name in a handshake.
+    pub fn alpn(&self) -> &'static str {
         match self {
             Self::Tls => "dot",
             Self::Https(_) => "h2",

@@ -1,14 +1,17 @@
 //! What the daemon reports. Operators script against these field names.
 
+mod odar;
 mod resolution;
 mod zones;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Attach, Mode};
+pub use odar::*;
 pub use resolution::*;
 pub use zones::*;
 
@@ -269,4 +272,10 @@ pub struct Reloaded {
     pub needs_restart: Vec<String>,
     /// What is unlikely to be meant in the new configuration.
     pub warnings: Vec<String>,
+}
+
+/// In the form of RFC 3339, which ends with the year 9999.
+pub(crate) fn time(unix: i64) -> String {
+    let since = Duration::from_secs(unix.clamp(0, 253_402_300_799).cast_unsigned());
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + since).to_string()
 }

@@ -1,14 +1,12 @@
 //! `hints` and `anchors`.
 
-use std::time::{Duration, UNIX_EPOCH};
-
 use shrike_cache::{Name, rdata};
 use shrike_resolver::keeper::{HintReport, KeyReport, KeyState};
 use shrike_resolver::limits::SIGNAL_GRACE;
 use tokio::runtime::Handle;
 
 use super::{Running, failed};
-use crate::control::{AnchorStatus, Failure, HintStatus, HintSurvey};
+use crate::control::{AnchorStatus, Failure, HintStatus, HintSurvey, time};
 
 impl Running {
     pub(super) fn hints(&self) -> Vec<HintStatus> {
@@ -90,10 +88,4 @@ fn anchor(key: KeyReport) -> AnchorStatus {
         next_event_at: at.map(|at| time(at.cast_signed())),
         failure: key.fault,
     }
-}
-
-/// In the form of RFC 3339, which ends with the year 9999.
-fn time(unix: i64) -> String {
-    let since = Duration::from_secs(unix.clamp(0, 253_402_300_799).cast_unsigned());
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + since).to_string()
 }

@@ -46,6 +46,7 @@ impl control::Handler for Running {
                 adotd,
             )?),
             Request::AdotStatus {} => Response::of(self.adot()),
+            Request::OdarStatus {} => Response::of(self.odar()),
             Request::AnchorsList {} => Response::of(self.anchors()),
             Request::HintsList {} => Response::of(self.hints()),
             Request::HintsSurvey { zone } => Response::of(self.survey(&zone.0)?),

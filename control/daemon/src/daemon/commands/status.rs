@@ -106,6 +106,15 @@ impl Running {
         }
     }
 
+    pub(in crate::daemon) fn odar(&self) -> control::OdarStatus {
+        control::OdarStatus {
+            resolver_id: self.config().odar.id.clone(),
+            sending: self.answers.resolver.settings().identifier.own.is_some(),
+            alarm: lock(&self.answers.own.alarm).clone(),
+            resolvers: self.forwarders.odar.report(),
+        }
+    }
+
     pub(super) fn upstreams(&self) -> Vec<Upstream> {
         self.answers
             .resolver

@@ -1,26 +1,29 @@
 //! The servers of each forward zone: those with an address, those that are given by name, and
 //! those that are discovered on the link.
 
-mod bootstrap;
 mod tunnels;
+mod vetting;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use shrike_cache::Name;
+use shrike_odar::{Key, Role};
 use shrike_resolver::{ForwardZone, Forwarder, Settings};
 use shrike_transport::client::Peer;
 use tokio::time::Instant;
 
-use super::system::System;
+use super::odar::Verifier;
+use super::private::Private;
 use super::{lock, settings};
-use crate::config::{self, Config, Discovery, Forward, Place, Upstream};
+use crate::config::{self, Config, Discovery, Forward, OdarPolicy, Place, Upstream};
 use crate::discover;
 use tunnels::Target;
 pub(super) use tunnels::Tunnels;
+use vetting::Choice;
 
 /// A name is looked up again after its TTL, but within these.
 const REFRESH: (Duration, Duration) = (Duration::from_secs(60), Duration::from_hours(1));
@@ -29,13 +32,17 @@ const REDISCOVER: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_secs(5);
 /// Discovered servers used for one zone, and of those at one address.
 const MOST_DISCOVERED: (usize, usize) = (8, 3);
+/// Discovered addresses that ODAR is asked about.
+const MOST_HEARD: usize = 32;
 
-#[derive(Default)]
 pub(super) struct Forwarders {
     pub(super) tunnels: Arc<Tunnels>,
+    pub(super) odar: Arc<Verifier>,
     named: Mutex<HashMap<Name, Found<IpAddr>>>,
-    /// By zone, with the terms under which they were verified.
-    discovered: Mutex<HashMap<Name, (Discovery, Found<Target>)>>,
+    /// By zone.
+    discovered: Mutex<HashMap<Name, Discovered>>,
+    /// The addresses that were asked on the strength of each ODAR verdict.
+    used: Mutex<HashMap<Key, HashSet<SocketAddr>>>,
 }
 
 struct Found<T> {
@@ -43,18 +50,44 @@ struct Found<T> {
     due: Instant,
 }
 
+struct Discovered {
+    /// The terms under which `found` was verified.
+    terms: Discovery,
+    found: Found<Target>,
+    /// The addresses of all that answered, verified or not.
+    heard: Vec<IpAddr>,
+}
+
 impl Forwarders {
+    pub(super) fn new(odar: Arc<Verifier>) -> Self {
+        Self {
+            tunnels: Arc::default(),
+            odar,
+            named: Mutex::default(),
+            discovered: Mutex::default(),
+            used: Mutex::default(),
+        }
+    }
+
     /// Each zone with the servers that are known so far. One that has none fails, since its names
     /// must not go anywhere else.
     pub(super) fn zones(&self, config: &Config) -> Vec<ForwardZone> {
         let zone = |forward: &Forward| {
-            let mut servers = self.configured(forward, &lock(&self.named));
-            if let Some((terms, found)) = lock(&self.discovered).get(&forward.zone)
-                && forward.discovery.as_ref() == Some(terms)
-            {
-                servers.extend(found.items.iter().map(|target| self.tunnels.open(target)));
+            let mut servers = Vec::new();
+            for choice in self.choices(forward) {
+                let opened = self.open(&choice, &lock(&self.named));
+                if forward.odar != OdarPolicy::Off {
+                    lock(&self.used)
+                        .entry(choice.key)
+                        .or_default()
+                        .extend(opened.iter().map(|server| server.address));
+                }
+                for server in opened {
+                    if !servers.contains(&server) && !is_own(config, server.address) {
+                        servers.push(server);
+                    }
+                }
             }
-            servers.retain(|server| !is_own(config, server.address));
             ForwardZone {
                 zone: forward.zone.clone(),
                 servers,
@@ -63,78 +96,138 @@ impl Forwarders {
         config.forward.iter().map(zone).collect()
     }
 
-    fn configured(
-        &self,
-        forward: &Forward,
-        named: &HashMap<Name, Found<IpAddr>>,
-    ) -> Vec<Forwarder> {
-        let mut servers = Vec::new();
-        for server in &forward.servers {
-            let Upstream::Encrypted {
+    /// The servers that were configured or verified, and the addresses that were heard of.
+    fn candidates(&self, forward: &Forward) -> (Vec<Choice>, Vec<IpAddr>) {
+        let (mut given, discovered) = (configured(forward), lock(&self.discovered));
+        let Some(discovered) = discovered
+            .get(&forward.zone)
+            .filter(|it| forward.discovery.as_ref() == Some(&it.terms))
+        else {
+            return (given, Vec::new());
+        };
+        for (
+            Peer {
                 scheme,
-                place,
-                name,
-            } = server
-            else {
-                servers.extend(server.address().map(Forwarder::from));
-                continue;
-            };
-            let addresses = match place {
-                Place::Address(address) => vec![*address],
-                Place::Named(host, port) => {
-                    let found = named.get(host).into_iter().flat_map(|found| &found.items);
-                    found.map(|&ip| SocketAddr::new(ip, *port)).collect()
-                }
-            };
-            let peer = |address| Peer {
-                scheme: scheme.clone(),
                 address,
-                name: name.clone(),
-            };
-            servers.extend(
-                addresses
-                    .into_iter()
-                    .map(|address| self.tunnels.open(&(peer(address), forward.trust.clone()))),
-            );
+                name,
+            },
+            trust,
+        ) in discovered.found.items.iter().cloned()
+        {
+            given.push(Choice::new(
+                Upstream::Encrypted {
+                    scheme,
+                    place: Place::Address(address),
+                    name,
+                },
+                trust,
+            ));
         }
-        servers
+        (given, discovered.heard.clone())
+    }
+
+    fn choices(&self, forward: &Forward) -> Vec<Choice> {
+        let (given, heard) = self.candidates(forward);
+        self.vet(forward, given, &heard)
+    }
+
+    fn open(&self, choice: &Choice, named: &HashMap<Name, Found<IpAddr>>) -> Vec<Forwarder> {
+        let mark = |server| Forwarder {
+            is_reserve: choice.is_reserve,
+            identity: choice.identity.clone(),
+            ..server
+        };
+        let Upstream::Encrypted {
+            scheme,
+            place,
+            name,
+        } = &choice.server
+        else {
+            return Vec::from_iter(choice.server.address().map(Forwarder::from).map(mark));
+        };
+        let addresses = match place {
+            Place::Address(address) => vec![*address],
+            Place::Named(host, port) => {
+                let found = named.get(host).into_iter().flat_map(|found| &found.items);
+                found.map(|&ip| SocketAddr::new(ip, *port)).collect()
+            }
+        };
+        let peer = |address| Peer {
+            scheme: scheme.clone(),
+            address,
+            name: name.clone(),
+        };
+        addresses
+            .into_iter()
+            .map(|address| mark(self.tunnels.open(&(peer(address), choice.trust.clone()))))
+            .collect()
     }
 
     /// Looks for the servers that are due, and says when the next are.
     pub(super) async fn refresh(&self, config: &Config) -> Option<Instant> {
-        let hosts = config.forward.iter().flat_map(|forward| {
-            forward
-                .servers
-                .iter()
-                .filter_map(move |server| match server {
-                    Upstream::Encrypted {
-                        place: Place::Named(host, _),
-                        ..
-                    } => Some((host, forward)),
-                    _ => None,
-                })
-        });
-        // Where zones share a server, one that says how to find it decides.
-        let mut hosts: Vec<_> = hosts.collect();
-        hosts.sort_by_key(|(_, forward)| !forward.bootstrap.is_empty());
-        let hosts: HashMap<_, _> = hosts.into_iter().collect();
-        lock(&self.named).retain(|host, _| hosts.contains_key(host));
-        let look_ups = join_all(
-            hosts
-                .iter()
-                .map(|(host, forward)| self.look_up(config, forward, host)),
-        );
         let searches = join_all(
             config
                 .forward
                 .iter()
                 .map(|forward| self.search(config, forward)),
         );
-        let (look_ups, searches) = tokio::join!(look_ups, searches);
-        look_ups
+        let (_, searches, _) =
+            tokio::join!(self.look_up_all(config), searches, self.check_all(config));
+        // Each step may have brought the next more to do.
+        let (checks, look_ups) = (self.check_all(config).await, self.look_up_all(config).await);
+        searches
             .into_iter()
-            .chain(searches.into_iter().flatten())
+            .chain([checks, look_ups])
+            .flatten()
             .min()
+    }
+
+    async fn check_all(&self, config: &Config) -> Option<Instant> {
+        let mut keys = HashSet::new();
+        for (given, heard) in config
+            .forward
+            .iter()
+            .filter(|forward| forward.odar != OdarPolicy::Off)
+            .map(|forward| self.candidates(forward))
+        {
+            keys.extend(
+                given
+                    .into_iter()
+                    .map(|choice| choice.key)
+                    .chain(heard.into_iter().map(Key::Address)),
+            );
+        }
+        join_all(
+            keys.iter()
+                .map(|key| self.odar.watch(config, key, Role::Server)),
+        )
+        .await
+        .into_iter()
+        .min()
+    }
+
+    async fn look_up_all(&self, config: &Config) -> Option<Instant> {
+        let mut hosts = Vec::new();
+        for forward in &config.forward {
+            hosts.extend(self.choices(forward).into_iter().filter_map(|choice| {
+                match choice.server.key() {
+                    Key::Name(host) => Some((host, forward)),
+                    Key::Address(_) => None,
+                }
+            }));
+        }
+        // Where zones share a server, one that says how to find it decides.
+        hosts.sort_by_key(|(_, forward)| !forward.bootstrap.is_empty());
+        let hosts: HashMap<_, _> = hosts.into_iter().collect();
+        lock(&self.named).retain(|host, _| hosts.contains_key(host));
+        join_all(
+            hosts
+                .iter()
+                .map(|(host, forward)| self.look_up(config, forward, host)),
+        )
+        .await
+        .into_iter()
+        .min()
     }
 
     async fn look_up(&self, config: &Config, forward: &Forward, host: &Name) -> Instant {
@@ -144,9 +237,11 @@ impl Forwarders {
         if let Some((_, due)) = known.filter(|&(_, due)| Instant::now() < due) {
             return due;
         }
-        let system = System::new(Arc::clone(&self.tunnels));
-        let result =
-            bootstrap::addresses(system, self.bootstrap_settings(config, forward), host).await;
+        let resolver = Private::new(
+            Arc::clone(&self.tunnels),
+            self.bootstrap_settings(config, forward),
+        );
+        let result = async { resolver?.addresses(host).await }.await;
         let mut named = lock(&self.named);
         let found = named.entry(host.clone()).or_insert_with(|| Found {
             items: Vec::new(),
@@ -174,7 +269,11 @@ impl Forwarders {
     fn bootstrap_settings(&self, config: &Config, forward: &Forward) -> Settings {
         let zone = |forward: &Forward| ForwardZone {
             zone: forward.zone.clone(),
-            servers: self.configured(forward, &HashMap::new()),
+            servers: self
+                .vet(forward, configured(forward), &[])
+                .iter()
+                .flat_map(|choice| self.open(choice, &HashMap::new()))
+                .collect(),
         };
         let mut zones: Vec<_> = config.forward.iter().map(zone).collect();
         zones.retain(|_| forward.bootstrap.is_empty());
@@ -197,8 +296,8 @@ impl Forwarders {
         let (zone, terms) = (&forward.zone, forward.discovery.as_ref()?);
         let earlier = lock(&self.discovered)
             .get(zone)
-            .filter(|(old, _)| old == terms)
-            .map(|(_, found)| (found.items.clone(), found.due));
+            .filter(|old| old.terms == *terms)
+            .map(|old| (old.found.items.clone(), old.found.due));
         if let Some((_, due)) = earlier.as_ref().filter(|(_, due)| Instant::now() < *due) {
             return Some(*due);
         }
@@ -207,6 +306,18 @@ impl Forwarders {
         let candidates =
             discover::verify_all(found.map(|found| found.services).unwrap_or_default(), terms)
                 .await;
+        let mut heard = Vec::new();
+        for peer in candidates
+            .iter()
+            .filter_map(|candidate| candidate.peer.as_ref())
+        {
+            if !heard.contains(&peer.address.ip())
+                && heard.len() < MOST_HEARD
+                && !is_own(config, peer.address)
+            {
+                heard.push(peer.address.ip());
+            }
+        }
         let mut items = choose(config, candidates);
         // Lost packets must not end a zone's only servers. Their certificates are checked all the same.
         if let Some((old, _)) = earlier.as_ref().filter(|_| items.is_empty()) {
@@ -218,10 +329,34 @@ impl Forwarders {
                 items.len()
             );
         }
-        let due = Instant::now() + if items.is_empty() { RETRY } else { REDISCOVER };
-        lock(&self.discovered).insert(zone.clone(), (terms.clone(), Found { items, due }));
+        let due = Instant::now()
+            + if items.is_empty() && (heard.is_empty() || forward.odar == OdarPolicy::Off) {
+                RETRY
+            } else {
+                REDISCOVER
+            };
+        let mut discovered = lock(&self.discovered);
+        if let Some(old) = discovered.get(zone).filter(|_| heard.is_empty()) {
+            heard.clone_from(&old.heard);
+        }
+        discovered.insert(
+            zone.clone(),
+            Discovered {
+                terms: terms.clone(),
+                found: Found { items, due },
+                heard,
+            },
+        );
         Some(due)
     }
+}
+
+fn configured(forward: &Forward) -> Vec<Choice> {
+    forward
+        .servers
+        .iter()
+        .map(|server| Choice::new(server.clone(), forward.trust.clone()))
+        .collect()
 }
 
 /// The best verified resolvers. One host gets few places, since it may only relay to the real one.

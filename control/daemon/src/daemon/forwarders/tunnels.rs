@@ -31,7 +31,7 @@ struct Tunnel {
 
 impl Tunnels {
     /// The forwarder for `target`. An equal one keeps its connections.
-    pub(super) fn open(&self, target: &Target) -> Forwarder {
+    pub(in crate::daemon) fn open(&self, target: &Target) -> Forwarder {
         let known = self
             .open
             .load()
@@ -49,12 +49,12 @@ impl Tunnels {
             channel
         });
         Forwarder {
-            address: target.0.address,
             protocol: match target.0.scheme {
                 Scheme::Tls => Protocol::Tls(channel),
                 Scheme::Https(_) => Protocol::Https(channel),
                 Scheme::Quic => Protocol::Quic(channel),
             },
+            ..target.0.address.into()
         }
     }
 
