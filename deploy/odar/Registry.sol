@@ -6,15 +6,15 @@ pragma solidity ^0.8.24;
 /// @notice Holds resolvers' authenticity objects, under the SHA-256 digest of each address or name.
 contract Registry {
     struct Entry {
-        bytes32 digest;
+        bytes object;
         bool revoked;
     }
 
     /// @notice The one account that may write.
     address public immutable OWNER;
 
-    mapping(bytes32 key => Entry entry) private entries;
-    mapping(bytes32 digest => bytes object) private objects;
+    mapping(bytes32 key => bytes32 id) private identities;
+    mapping(bytes32 id => Entry entry) private entries;
 
     error NotOwner();
 
@@ -27,23 +27,21 @@ contract Registry {
         OWNER = msg.sender;
     }
 
-    /// @notice Puts an object under each key, and lifts any revocation there.
+    /// @notice Replaces an identity's object, also under keys that it had before, and lifts any revocation.
+    /// @param id The digest of its resolver-id.
     /// @param keys The digests of its addresses and names.
     /// @param object Its signed text.
-    function publish(bytes32[] calldata keys, bytes calldata object) external onlyOwner {
-        bytes32 digest = sha256(object);
-        objects[digest] = object;
+    function publish(bytes32 id, bytes32[] calldata keys, bytes calldata object) external onlyOwner {
+        entries[id] = Entry({object: object, revoked: false});
         for (uint256 i = 0; i < keys.length; ++i) {
-            entries[keys[i]] = Entry({digest: digest, revoked: false});
+            identities[keys[i]] = id;
         }
     }
 
-    /// @notice Marks what stands under each key as revoked.
-    /// @param keys The digests of addresses and names.
-    function revoke(bytes32[] calldata keys) external onlyOwner {
-        for (uint256 i = 0; i < keys.length; ++i) {
-            entries[keys[i]].revoked = true;
-        }
+    /// @notice Marks an identity as revoked, under every key that leads to it.
+    /// @param id The digest of its resolver-id.
+    function revoke(bytes32 id) external onlyOwner {
+        entries[id].revoked = true;
     }
 
     /// @notice Reads what stands under a key.
@@ -51,7 +49,7 @@ contract Registry {
     /// @return revoked Whether it is revoked.
     /// @return object The object, which is empty if there is none.
     function lookUp(bytes32 key) external view returns (bool revoked, bytes memory object) {
-        Entry storage entry = entries[key];
-        return (entry.revoked, objects[entry.digest]);
+        Entry storage entry = entries[identities[key]];
+        return (entry.revoked, entry.object);
     }
 }

@@ -64,6 +64,8 @@ pub struct Fetch<'a> {
 pub enum Fault {
     /// What came must not be believed.
     Invalid(String),
+    /// What came is not the channel's word: a server that nobody vouches for is broken, behind or lying.
+    Garbled(String),
     /// Nothing came.
     Unreachable(String),
 }

@@ -119,6 +119,11 @@ pub fn block(object: &Object, secret: Option<&Secret>) -> Vec<u8> {
     [SEALED, &nonce, &bytes].concat()
 }
 
+/// The object in a block, if it has one that `secret` opens.
+pub fn open_block(block: Vec<u8>, secret: Option<&Secret>) -> Option<Object> {
+    Object::open(&unseal(block, secret).ok()?).ok()
+}
+
 fn unseal(block: Vec<u8>, secret: Option<&Secret>) -> Result<Vec<u8>, &'static str> {
     let Some((nonce, sealed)) = block
         .strip_prefix(SEALED)
@@ -169,9 +174,9 @@ impl Settings {
                     false => Err(format!("its key {signer} is not in odar.ipfs-index-keys")),
                 });
             opened
-                .map_err(|cause| Fault::Invalid(format!("the index at {url} is refused: {cause}")))
+                .map_err(|cause| Fault::Garbled(format!("the index at {url} is refused: {cause}")))
         };
-        let mut copies = join_all(self.indexes.iter().map(|url| fetch(url))).await;
+        let mut copies = join_all(self.indexes.iter().map(&fetch)).await;
         copies.sort_by_key(|copy| copy.as_ref().ok().map(|(index, _)| index.serial));
         match copies.pop_if(|copy| copy.is_ok()) {
             Some(newest) => newest,
@@ -212,7 +217,7 @@ impl Settings {
             };
             match reach.fetch(fetch).await {
                 Ok(block) if cid(&block) == wanted => Ok(block),
-                Ok(_) => Err(Fault::Invalid(format!(
+                Ok(_) => Err(Fault::Garbled(format!(
                     "the block from {url} does not match its CID"
                 ))),
                 Err(cause) => Err(Fault::Unreachable(format!("{url}: {cause}"))),
@@ -221,7 +226,7 @@ impl Settings {
         let (mut running, mut faults) = (
             self.gateways
                 .iter()
-                .map(|url| fetch(url))
+                .map(&fetch)
                 .collect::<FuturesUnordered<_>>(),
             Vec::new(),
         );

@@ -73,6 +73,8 @@ pub struct Standing {
     pub reason: String,
     /// If it is authentic, the object and the Unix time at which that stops being fresh.
     pub proof: Option<(Arc<Object>, u64)>,
+    /// The channel gave no word of its own, so this says nothing about the resolver.
+    pub is_silence: bool,
 }
 
 impl Standing {
@@ -89,24 +91,22 @@ impl Standing {
         matches!(self.verdict, Verdict::Revoked | Verdict::Invalid)
     }
 
-    /// What holds after a look-up. Silence ends neither a fresh result nor a bad one, and only a
-    /// new object ends a revocation.
+    /// What holds after a look-up. Silence ends neither a fresh result nor a bad one, and a
+    /// revocation ends only when its channel no longer gives it and there is a sound object.
     pub fn after(old: Option<Self>, found: Vec<Self>, now: u64) -> Option<Self> {
         let is_silent = |channel| {
             found
                 .iter()
-                .any(|new| (new.channel, new.verdict) == (channel, Verdict::Unreachable))
+                .any(|new| new.channel == channel && new.is_silence)
         };
-        let stands = |old: &Self| match old.verdict {
-            _ if found
-                .first()
-                .is_some_and(|best| best.verdict <= Verdict::Authentic) =>
-            {
-                false
-            }
-            Verdict::Revoked => true,
-            verdict => {
-                is_silent(old.channel) && (verdict == Verdict::Invalid || old.object(now).is_some())
+        let stands = |old: &Self| match (old.verdict, found.first().map(|best| best.verdict)) {
+            (Verdict::Revoked, Some(Verdict::Authentic)) => is_silent(old.channel),
+            (_, Some(Verdict::Revoked | Verdict::Authentic)) => false,
+            (Verdict::Revoked, _) => true,
+            (verdict, _) => {
+                !old.is_silence
+                    && is_silent(old.channel)
+                    && (verdict == Verdict::Invalid || old.object(now).is_some())
             }
         };
         old.filter(stands).or_else(|| found.into_iter().next())
@@ -161,7 +161,7 @@ impl Terms {
                 Ok((index, signer)) if memory().admit(self, INDEX, index.serial, signer) => {
                     ipfs.fetch(&index, key, reach).await
                 }
-                Ok(_) => Err(Fault::Invalid(
+                Ok(_) => Err(Fault::Garbled(
                     "the index is older than one already seen".to_owned(),
                 )),
                 Err(fault) => Err(fault),
@@ -183,7 +183,9 @@ impl Terms {
                 .and_then(|word| self.judge(&word, *channel, key, role, &mut memory, now))
             {
                 Ok(judged) => judged,
-                Err(Fault::Invalid(reason)) => (Verdict::Invalid, reason, None),
+                Err(Fault::Invalid(reason) | Fault::Garbled(reason)) => {
+                    (Verdict::Invalid, reason, None)
+                }
                 Err(Fault::Unreachable(reason)) => (Verdict::Unreachable, reason, None),
             };
             Standing {
@@ -191,6 +193,7 @@ impl Terms {
                 channel: *channel,
                 reason,
                 proof,
+                is_silence: matches!(word, Err(Fault::Garbled(_) | Fault::Unreachable(_))),
             }
         };
         // The first round finds the newest serial, so that the order of the channels does not matter.

@@ -9,10 +9,10 @@ use crate::channel::Delivery;
 use crate::limits::OBJECT_SIZE;
 use crate::{Fault, Fetch, Key, Object, Reach};
 
-/// The selectors of `lookUp(bytes32)`, `publish(bytes32[],bytes)` and `revoke(bytes32[])`.
+/// The selectors of `lookUp(bytes32)`, `publish(bytes32,bytes32[],bytes)` and `revoke(bytes32)`.
 const LOOK_UP: &str = "a69a1982";
-const PUBLISH: &str = "6585abda";
-const REVOKE: &str = "ef8038cd";
+const PUBLISH: &str = "9c4cf37e";
+const REVOKE: &str = "b75c7dc6";
 const WORD: usize = 32;
 
 /// Where a client reads the registry.
@@ -24,26 +24,27 @@ pub struct Settings {
     pub contract: String,
 }
 
-/// The call data that publishes `object` under each of its keys, or marks those as revoked.
+/// The call data that publishes `object` under each of its keys, or marks its identity as revoked.
 pub fn call_data(object: &Object, is_revoked: bool) -> String {
+    let id = slot(&object.claims.id);
+    if is_revoked {
+        return format!("0x{REVOKE}{id}");
+    }
     let slots: Vec<_> = object.claims.keys().map(|key| slot(&key)).collect();
     let keys = word(slots.len()) + &slots.concat();
-    if is_revoked {
-        return format!("0x{REVOKE}{}{keys}", word(WORD));
-    }
     let (text, offsets) = (
         object.text.as_bytes(),
-        word(2 * WORD) + &word((3 + slots.len()) * WORD),
+        word(3 * WORD) + &word((4 + slots.len()) * WORD),
     );
     let padding = "00".repeat(text.len().next_multiple_of(WORD) - text.len());
     format!(
-        "0x{PUBLISH}{offsets}{keys}{}{}{padding}",
+        "0x{PUBLISH}{id}{offsets}{keys}{}{}{padding}",
         word(text.len()),
         HEX.encode(text)
     )
 }
 
-fn slot(key: &Key) -> String {
+fn slot(key: &impl ToString) -> String {
     HEX.encode(digest(&SHA256, key.to_string().as_bytes()).as_ref())
 }
 
@@ -53,16 +54,26 @@ fn word(number: usize) -> String {
 
 impl Settings {
     pub(crate) async fn fetch(&self, key: &Key, reach: &impl Reach) -> Result<Delivery, Fault> {
+        let mut fault = Fault::worst([]);
         // A new block may have reached only some of the nodes.
         for _ in 0..2 {
-            let words = join_all(self.nodes.iter().map(|url| self.call(url, key, reach))).await;
-            let mut words = words.into_iter().collect::<Result<Vec<_>, _>>()?;
+            let mut words = join_all(self.nodes.iter().map(|url| self.call(url, key, reach))).await;
             words.dedup();
-            if let Ok([word]) = <[_; 1]>::try_from(words) {
-                return Ok(word);
+            if words.len() == 1 {
+                return words.remove(0);
             }
+            // One node cannot revoke for good, but the others cannot hide what it says either.
+            fault = match words.iter().flatten().any(|word| word.is_revoked) {
+                true => {
+                    Fault::Invalid("the nodes disagree, and one says that it is revoked".to_owned())
+                }
+                false => words
+                    .into_iter()
+                    .collect::<Result<Vec<_>, _>>()
+                    .map(|_| Fault::Garbled("the nodes disagree".to_owned()))?,
+            };
         }
-        Err(Fault::Invalid("the nodes disagree".to_owned()))
+        Err(fault)
     }
 
     async fn call(&self, url: &str, key: &Key, reach: &impl Reach) -> Result<Delivery, Fault> {

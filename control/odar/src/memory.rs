@@ -67,7 +67,7 @@ impl Memory {
         let lasting = self
             .standings
             .iter()
-            .filter(|(_, standing)| standing.verdict <= Verdict::Invalid);
+            .filter(|(_, standing)| standing.verdict <= Verdict::Invalid && !standing.is_silence);
         let standings = lasting.map(
             |(
                 key,
@@ -76,6 +76,7 @@ impl Memory {
                     channel,
                     reason,
                     proof,
+                    ..
                 },
             )| {
                 let proof = proof
@@ -135,6 +136,7 @@ impl Memory {
                         channel,
                         reason,
                         proof,
+                        is_silence: false,
                     },
                 ))
             },

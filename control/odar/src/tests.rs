@@ -355,6 +355,41 @@ fn an_outage_ends_neither_a_fresh_result_nor_a_revocation() {
     );
 }
 
+#[test]
+fn junk_ends_no_fresh_result_and_silence_hides_no_revocation() {
+    let sound = || Published::new(OBJECT, false);
+    let after = |channels: &[Channel], steps: [Published; 2]| {
+        let step = |old, new: Published| {
+            Standing::after(
+                old,
+                new.look_up(&terms(channels), "dns.example", &Mutex::default()),
+                NOW,
+            )
+        };
+        steps.into_iter().fold(None, step).unwrap().verdict
+    };
+    for url in ["index", "gateway"] {
+        assert_eq!(
+            after(&[Channel::Ipfs], [sound(), sound().with(url, "<html>")]),
+            Verdict::Authentic
+        );
+    }
+    let revoked = || Published::new(OBJECT, true);
+    assert_eq!(
+        after(&[Channel::Ledger], [sound(), revoked().with("node", "")]),
+        Verdict::Invalid
+    );
+    let on_ipfs_alone = || {
+        sound()
+            .with("index", revoked().web["index"].clone())
+            .with("gateway", "")
+    };
+    assert_eq!(
+        after(&CHANNELS[1..], [on_ipfs_alone(), sound().with("index", "")]),
+        Verdict::Revoked
+    );
+}
+
 proptest! {
     #[test]
     fn changing_adding_or_dropping_any_field_breaks_the_signature(line: prop::sample::Index, place: prop::sample::Index, new in "[a-z0-9]", how in 0..4) {

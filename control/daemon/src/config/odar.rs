@@ -212,6 +212,25 @@ impl Config {
 
     /// The checks that take other sections too.
     pub(super) fn check_odar(&self, section: &Section<'_>) -> Result<(), Error> {
+        for (key, servers) in [
+            ("resolvers", &self.odar.resolvers),
+            ("arpa-servers", &self.odar.arpa_servers),
+        ] {
+            let is_own = |address| {
+                self.server
+                    .listen
+                    .iter()
+                    .copied()
+                    .chain(self.encrypted.addresses())
+                    .any(|own| super::reaches(address, own))
+            };
+            if let Some(server) = servers
+                .iter()
+                .find(|server| server.address().is_some_and(is_own))
+            {
+                return Err(section.error(key, format!("{server} is this daemon, whose cache comes from the resolvers that it checks")));
+            }
+        }
         let (keys, codes) = (self.own_keys(), self.adot.codes);
         let mut upstreams = self.forward.iter().flat_map(|forward| &forward.servers);
         match upstreams.find(|server| self.odar.published_as.contains(&server.key())) {

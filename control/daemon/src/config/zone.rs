@@ -46,6 +46,7 @@ pub struct Zone {
 
 /// Where a zone's records come from.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[expect(clippy::large_enum_variant, reason = "there is one for each zone")]
 pub enum Content {
     /// A file, which has been read.
     File(Arc<LocalZone>),

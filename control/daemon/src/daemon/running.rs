@@ -207,7 +207,7 @@ impl Running {
         self.answers.zones.put_into(&mut settings);
         self.keeper.configure(settings, &config.in_tree, always);
         self.forwarders.tunnels.keep(&channels);
-        let condemned = self.forwarders.take_condemned();
+        let condemned = self.forwarders.take_condemned(&config);
         if !condemned.is_empty() {
             self.answers.cache.flush_where(|entry| matches!(entry.source(), shrike_cache::Source::Forwarder(ip, port) if condemned.iter().any(|server| (server.ip(), server.port()) == (ip, port))));
         }

@@ -178,6 +178,47 @@ fn a_channel_that_misbehaves_or_depends_on_the_resolver_is_not_believed() {
 }
 
 #[test]
+fn a_revocation_covers_all_of_its_identity_and_no_other() {
+    let mut channels = Channels::new(&Namespace::new().unwrap());
+    channels.ledger = Some(Ledger::start(&channels.host).unwrap());
+    let deliver = |verb, id, hosts: &[u8]| {
+        let endpoints = Vec::from_iter(
+            hosts
+                .iter()
+                .map(|host| format!("--endpoint 192.0.2.{host}")),
+        );
+        channels.to_ipfs(
+            verb,
+            &format!("--id odar:resolver:{id} {}", endpoints.join(" ")),
+        );
+        let call = channels.shell(&format!("shrike odar {verb} resolver.odar ledger"));
+        assert!(channels.ledger.as_ref().unwrap().send(0, &call).unwrap());
+    };
+    let expect = |host, verdict| {
+        for channel in ["ipfs", "ledger"] {
+            let found = channels.verify(&channels.client(channel, ""), &format!("192.0.2.{host}"));
+            assert!(found.starts_with(verdict), "{channel} {host} {found}");
+        }
+    };
+    deliver("publish", "x", &[11, 12, 13]);
+    deliver("publish", "x", &[11, 13]);
+    expect(12, "invalid");
+    deliver("publish", "y", &[13]);
+    deliver("revoke", "x", &[11, 13]);
+    expect(11, "revoked");
+    expect(12, "revoked");
+    expect(13, "authentic");
+    let other_key = "shrike odar publish resolver.odar ipfs --dir www --index-key operator.key";
+    assert!(
+        channels
+            .shell(&format!(
+                "! {other_key} 2>&1\n{other_key} --replaces $(cat index.pub)"
+            ))
+            .contains("signed by another key")
+    );
+}
+
+#[test]
 fn prefer_puts_authentic_servers_first_and_holds_them_to_their_pins() {
     let setup = Setup::new(Tier::Kernel);
     let channels = Channels::new(&setup.lab.server.namespace);
@@ -218,9 +259,17 @@ fn prefer_puts_authentic_servers_first_and_holds_them_to_their_pins() {
     rig.shrike.process().terminate().unwrap();
     channels.files.write("www/index", old_index).unwrap();
     rig.shrike.restart(address("10.53.0.2:53")).unwrap();
-    await_status(&rig.shrike, |status| {
-        status["resolvers"][1]["reason"] == "the index is older than one already seen"
-    });
+    let verify = format!(
+        "odar verify {RESOLVER} -c {}",
+        rig.shrike.config_path().display()
+    );
+    assert!(
+        rig.shrike
+            .cli(&verify)
+            .unwrap()
+            .stdout
+            .contains("the index is older than one already seen")
+    );
 }
 
 #[test]
@@ -316,6 +365,7 @@ fn a_guarded_zone_answers_only_a_bound_id(tier: Tier) {
     };
     let zones = |keys| {
         zone("corp.example", "www A 192.0.2.80", keys)
+            + &zone("pub.corp.example", "www A 192.0.2.81", "")
             + &zone("open.example", "www CNAME www.corp.example.", "")
     };
     let rig = setup
@@ -327,6 +377,10 @@ fn a_guarded_zone_answers_only_a_bound_id(tier: Tier) {
     rig.miss(&query("www.corp.example"));
     reload(&rig, &zones("require-odar = true"));
 
+    assert_eq!(
+        rig.ask(&query("www.pub.corp.example")).data(),
+        ["192.0.2.81"]
+    );
     let [bound, other] = rig.clients();
     assert_eq!(
         bound
@@ -413,6 +467,12 @@ fn loading_refuses_what_cannot_work() {
             "encrypted path",
         ),
         (own(""), "add published-as"),
+        (
+            channels
+                .client("ipfs", "")
+                .replace("resolvers = '192.0.2.1'", "resolvers = '127.0.0.1'"),
+            "is this daemon",
+        ),
         (
             own("published-as = '192.0.2.53'") + &forwarding("off", "'192.0.2.53'"),
             "not ours to use",

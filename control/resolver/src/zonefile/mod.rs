@@ -46,6 +46,10 @@ impl Error {
 
 /// What a file holds, apart from comments and directives that the reader follows by itself.
 #[derive(Debug)]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "nearly every item is a record, and none is kept"
+)]
 pub enum Item<'a> {
     /// A record.
     Record(Record<'a>),

@@ -1,13 +1,14 @@
 //! `shrike odar publish` and `revoke`.
 
-use std::path::{Path, PathBuf};
+use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde_json::json;
 use shrike_odar::ipfs::{self, Index};
 use shrike_odar::limits::INDEX_SIZE;
-use shrike_odar::{Key, Object, Secret, arpa, ledger};
+use shrike_odar::{Key, Object, PublicKey, SigningKey, arpa, ledger};
 
 use super::{Output, read, write};
 use crate::control::Domain;
@@ -31,22 +32,28 @@ enum Channel {
         zone: Domain,
     },
     /// Write the block as DIR/ipfs/CID, sign DIR/index anew, and print the CID
-    Ipfs {
-        /// The directory
-        #[arg(long)]
-        dir: PathBuf,
-        /// The key that signs the index
-        #[arg(long, value_name = "FILE")]
-        index_key: PathBuf,
-        /// Encrypt the block with this secret
-        #[arg(long, value_name = "FILE")]
-        secret: Option<PathBuf>,
-        /// How long the index lasts
-        #[arg(long, value_name = "TIME", default_value = "7d", value_parser = super::sign::lifetime)]
-        valid_for: Duration,
-    },
+    Ipfs(Ipfs),
     /// Print the call data for the registry contract
     Ledger,
+}
+
+#[derive(Debug, clap::Args)]
+struct Ipfs {
+    /// The directory
+    #[arg(long)]
+    dir: PathBuf,
+    /// The key that signs the index
+    #[arg(long, value_name = "FILE")]
+    index_key: PathBuf,
+    /// The public key that has signed the index until now, when changing keys
+    #[arg(long, value_name = "KEY")]
+    replaces: Option<PublicKey>,
+    /// Encrypt the block with this secret
+    #[arg(long, value_name = "FILE")]
+    secret: Option<PathBuf>,
+    /// How long the index lasts
+    #[arg(long, value_name = "TIME", default_value = "7d", value_parser = super::sign::lifetime)]
+    valid_for: Duration,
 }
 
 impl Args {
@@ -73,21 +80,8 @@ impl Args {
                 let lines = arpa::records(&object, &zone.0, is_revoked);
                 ("records", json!(lines), lines.join("\n"))
             }
-            Channel::Ipfs {
-                dir,
-                index_key,
-                secret,
-                valid_for,
-            } => {
-                let secret = secret.map(|path| read(&path, str::parse)).transpose()?;
-                let cid = to_ipfs(
-                    &object,
-                    is_revoked,
-                    &dir,
-                    &index_key,
-                    secret.as_ref(),
-                    valid_for,
-                )?;
+            Channel::Ipfs(args) => {
+                let cid = to_ipfs(&object, is_revoked, &args)?;
                 ("cid", json!(cid), cid)
             }
             Channel::Ledger => {
@@ -99,41 +93,60 @@ impl Args {
     }
 }
 
-fn to_ipfs(
-    object: &Object,
-    is_revoked: bool,
-    dir: &Path,
-    key: &Path,
-    secret: Option<&Secret>,
-    lifetime: Duration,
-) -> Result<String> {
-    let (path, key, now) = (dir.join("index"), read(key, str::parse)?, unix_time());
-    let mut index = path
-        .exists()
-        .then(|| read(&path, |text| Index::open(text.as_bytes())))
-        .transpose()?
-        .map_or(Index::default(), |(index, _)| index);
-    let block = ipfs::block(object, secret);
-    let (cid, keys) = (
-        ipfs::cid(&block),
-        object.claims.keys().map(|key| key.to_string()),
+fn to_ipfs(object: &Object, is_revoked: bool, args: &Ipfs) -> Result<String> {
+    let (dir, lifetime, now) = (&args.dir, args.valid_for, unix_time());
+    let (path, key): (_, SigningKey) = (dir.join("index"), read(&args.index_key, str::parse)?);
+    let secret = args
+        .secret
+        .as_ref()
+        .map(|path| read(path, str::parse))
+        .transpose()?;
+    let (mut index, signer) = match path.exists() {
+        true => read(&path, |text| Index::open(text.as_bytes()))?,
+        false => (Index::default(), key.public()),
+    };
+    // Whoever can write to the web server's files must not get their own index signed.
+    ensure!(
+        signer == key.public() || Some(signer) == args.replaces,
+        "{} is signed by another key, {signer}; if that is your old one, give it with --replaces",
+        path.display()
     );
+    let block = ipfs::block(object, secret.as_ref());
+    let cid = ipfs::cid(&block);
+    let is_of_identity = |other: &String| {
+        let block = std::fs::read(dir.join("ipfs").join(other)).ok();
+        *other == cid
+            || block
+                .and_then(|block| ipfs::open_block(block, secret.as_ref()))
+                .is_some_and(|other| other.claims.id == object.claims.id)
+    };
+    let mut earlier: BTreeSet<_> = index.entries.values().cloned().collect();
+    earlier.retain(is_of_identity);
     if is_revoked {
-        let standing: Vec<_> = keys
-            .filter_map(|key| index.entries.get(&key).cloned())
-            .collect();
         ensure!(
-            !standing.is_empty(),
-            "{} has no entry for this object; check --dir",
-            path.display()
+            !earlier.is_empty(),
+            "{} has no entry for {}; check --dir and --secret",
+            path.display(),
+            object.claims.id
         );
-        index.revoked.extend(standing);
+        index.revoked.extend(earlier);
     } else {
         ensure!(
             !index.revoked.contains(&cid),
             "this object is revoked; sign a new one"
         );
-        index.entries.extend(keys.map(|key| (key, cid.clone())));
+        // A client of an address that was dropped finds the new object, which does not bind it.
+        index
+            .entries
+            .values_mut()
+            .filter(|other| earlier.contains(*other))
+            .for_each(|other| other.clone_from(&cid));
+        index.entries.extend(
+            object
+                .claims
+                .keys()
+                .map(|key| (key.to_string(), cid.clone())),
+        );
     }
     (index.issued, index.expires, index.serial) = (
         now,

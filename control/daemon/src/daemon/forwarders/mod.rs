@@ -41,7 +41,7 @@ pub(super) struct Forwarders {
     named: Mutex<HashMap<Name, Found<IpAddr>>>,
     /// By zone.
     discovered: Mutex<HashMap<Name, Discovered>>,
-    /// The addresses that were asked on the strength of each ODAR verdict.
+    /// The addresses that were asked, by what ODAR knows each server by.
     used: Mutex<HashMap<Key, HashSet<SocketAddr>>>,
 }
 
@@ -76,12 +76,10 @@ impl Forwarders {
             let mut servers = Vec::new();
             for choice in self.choices(forward) {
                 let opened = self.open(&choice, &lock(&self.named));
-                if forward.odar != OdarPolicy::Off {
-                    lock(&self.used)
-                        .entry(choice.key)
-                        .or_default()
-                        .extend(opened.iter().map(|server| server.address));
-                }
+                lock(&self.used)
+                    .entry(choice.key)
+                    .or_default()
+                    .extend(opened.iter().map(|server| server.address));
                 for server in opened {
                     if !servers.contains(&server) && !is_own(config, server.address) {
                         servers.push(server);
@@ -182,12 +180,13 @@ impl Forwarders {
             .min()
     }
 
-    async fn check_all(&self, config: &Config) -> Option<Instant> {
+    /// What ODAR knows the servers by, in the zones whose policy is wanted.
+    fn keys(&self, config: &Config, is_wanted: fn(OdarPolicy) -> bool) -> HashSet<Key> {
         let mut keys = HashSet::new();
         for (given, heard) in config
             .forward
             .iter()
-            .filter(|forward| forward.odar != OdarPolicy::Off)
+            .filter(|forward| is_wanted(forward.odar))
             .map(|forward| self.candidates(forward))
         {
             keys.extend(
@@ -197,6 +196,11 @@ impl Forwarders {
                     .chain(heard.into_iter().map(Key::Address)),
             );
         }
+        keys
+    }
+
+    async fn check_all(&self, config: &Config) -> Option<Instant> {
+        let keys = self.keys(config, |policy| policy != OdarPolicy::Off);
         join_all(
             keys.iter()
                 .map(|key| self.odar.watch(config, key, Role::Server)),

@@ -6,7 +6,7 @@ use shrike_odar::{Key, Object};
 use shrike_transport::tls::{Pin, Roots, Trust};
 
 use super::Forwarders;
-use crate::config::{Forward, OdarPolicy, Upstream};
+use crate::config::{Config, Forward, OdarPolicy, Upstream};
 use crate::daemon::lock;
 use crate::daemon::odar::unix_time;
 
@@ -80,12 +80,19 @@ impl Forwarders {
     }
 
     /// The addresses of resolvers that were in use, and are now revoked or invalid.
-    pub(in crate::daemon) fn take_condemned(&self) -> Vec<SocketAddr> {
+    pub(in crate::daemon) fn take_condemned(&self, config: &Config) -> Vec<SocketAddr> {
+        let (all, watched) = (
+            self.keys(config, |_| true),
+            self.keys(config, |policy| policy != OdarPolicy::Off),
+        );
         let mut used = lock(&self.used);
+        used.retain(|key, _| all.contains(key));
         let condemned = used.extract_if(|key, _| {
-            self.odar
-                .standing(key)
-                .is_none_or(|standing| standing.is_condemned())
+            watched.contains(key)
+                && self
+                    .odar
+                    .standing(key)
+                    .is_none_or(|standing| standing.is_condemned())
         });
         condemned.flat_map(|(_, addresses)| addresses).collect()
     }

@@ -27,8 +27,8 @@ const BUSY: &str = "too many resolvers are being checked; try again";
 pub(in crate::daemon) struct Gate {
     verifier: Arc<Verifier>,
     config: ArcSwap<Config>,
-    /// Each guarded zone, and the queries a second that a resolver-id gets there.
-    zones: ArcSwap<Vec<(Name, u32)>>,
+    /// Each local zone and, if it is guarded, the queries a second that a resolver-id gets there.
+    zones: ArcSwap<Vec<(Name, Option<u32>)>>,
     state: Mutex<State>,
     waiting: Semaphore,
 }
@@ -80,31 +80,36 @@ impl Gate {
             config
                 .zones
                 .iter()
-                .filter_map(|zone| Some((zone.name.clone(), zone.odar_rate?)))
+                .map(|zone| (zone.name.clone(), zone.odar_rate))
                 .collect(),
         );
         let old = self.zones.swap(Arc::clone(&zones));
         zones
             .iter()
+            .filter(|(name, rate)| {
+                rate.is_some()
+                    && old
+                        .iter()
+                        .all(|(other, rate)| other != name || rate.is_none())
+            })
             .map(|(name, _)| name.clone())
-            .filter(|name| old.iter().all(|(other, _)| other != name))
             .collect()
     }
 
     /// The guarded zone that any step of `answer` lies in, and its limit.
     pub(in crate::daemon) fn zone_of(&self, answer: &Answer) -> Option<(Name, u32)> {
-        let holds = |zone: &Name| {
-            answer
-                .entries()
-                .iter()
-                .any(|entry| entry.source().is_own() && entry.name().is_within(zone))
-        };
-        self.zones
-            .load()
+        let zones = self.zones.load();
+        answer
+            .entries()
             .iter()
-            .filter(|(zone, _)| holds(zone))
-            .max_by_key(|(zone, _)| zone.labels())
-            .cloned()
+            .filter(|entry| entry.source().is_own())
+            .find_map(|entry| {
+                let (zone, rate) = zones
+                    .iter()
+                    .filter(|(zone, _)| entry.name().is_within(zone))
+                    .max_by_key(|(zone, _)| zone.labels())?;
+                Some((zone.clone(), (*rate)?))
+            })
     }
 
     /// Whether a query with this Recursive-Identifier may have its answer, or else why not.

@@ -14,7 +14,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
-use shrike_odar::{Key, Memory, Role, Standing, Verdict};
+use shrike_odar::{Key, Memory, Reach, Role, Standing, Verdict};
 use tokio::time::Instant;
 
 use super::lock;
@@ -60,7 +60,13 @@ impl Verifier {
 
     /// What each channel says now, with the one that counts first.
     pub(crate) async fn look_up(&self, config: &Config, key: &Key, role: Role) -> Vec<Standing> {
-        let outside = Outside::new(config, key);
+        let known = self.standing(key).and_then(|standing| standing.proof);
+        let known = known.iter().flat_map(|(object, _)| object.claims.keys());
+        let outside = Outside::new(config, known.chain([key.clone()]).collect());
+        // One of the trusted resolvers may be the subject, which must be known before any is asked more.
+        if let (Key::Name(name), [_, ..]) = (key, &config.odar.resolvers[..]) {
+            let _ = outside.addresses(name).await;
+        }
         config
             .odar
             .terms

@@ -1,5 +1,6 @@
 //! Checks our published identity against the configuration and the listeners (section 6.3.3).
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwapOption;
@@ -84,7 +85,7 @@ impl Own {
     }
 }
 
-/// Only the endpoints at `key` are ours to judge, since the nodes of a cluster share an object.
+/// Only the endpoints at `key` or under our name are ours to judge, since the nodes of a cluster share an object.
 fn mismatch(
     claims: &Claims,
     key: &Key,
@@ -96,7 +97,10 @@ fn mismatch(
         .iter()
         .filter_map(|text| Upstream::parse(text).ok());
     endpoints
-        .filter(|endpoint| endpoint.key() == *key)
+        .filter(|endpoint| {
+            endpoint.key() == *key
+                || config.encrypted.name.clone().map(Key::Name) == Some(endpoint.key())
+        })
         .find_map(|endpoint| {
             let (listeners, port) = match &endpoint {
                 Upstream::Plain(address) => (&config.server.listen, address.port()),
@@ -114,8 +118,17 @@ fn mismatch(
             };
             let is_pinned =
                 claims.pins.is_empty() || certificate.is_some_and(|own| claims.pins.contains(&own));
+            // With `published-as`, the address may be that of a balancer or a NAT.
+            let address = endpoint
+                .address()
+                .filter(|_| config.odar.published_as.is_empty());
+            let serves = |listener: &SocketAddr| {
+                listener.port() == port
+                    && (listener.ip().is_unspecified()
+                        || address.is_none_or(|address| address.ip() == listener.ip()))
+            };
             match endpoint {
-                _ if listeners.iter().all(|listener| listener.port() != port) => {
+                _ if !listeners.iter().any(serves) => {
                     Some(format!("nothing listens for its endpoint {endpoint}"))
                 }
                 Upstream::Encrypted { .. } if !is_pinned => {

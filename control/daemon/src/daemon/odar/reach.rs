@@ -32,10 +32,10 @@ pub(super) struct Outside<'a> {
 }
 
 impl<'a> Outside<'a> {
-    pub(super) fn new(config: &'a Config, key: &Key) -> Self {
+    pub(super) fn new(config: &'a Config, subject: Vec<Key>) -> Self {
         Self {
             config,
-            subject: Mutex::new(vec![key.clone()]),
+            subject: Mutex::new(subject),
             tunnels: Arc::default(),
             arpa: OnceLock::new(),
         }

@@ -121,7 +121,7 @@ impl Zones {
                     .iter()
                     .map(|fault| format!("zone \"{}\" is not taken: {fault}", config.name)),
             );
-            let copy = loaded.map_or(None, |loaded| loaded.ok().or(earlier));
+            let copy = loaded.and_then(|loaded| loaded.ok().or(earlier));
             let [notified, renewed] = [(); 2].map(|()| Arc::new(Notify::new()));
             // The task finds its entry, since it has to wait for this lock.
             let mut held = lock(&self.held);

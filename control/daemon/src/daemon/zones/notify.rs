@@ -37,11 +37,11 @@ impl Zones {
         };
         let key = key.as_ref().map(|key| std::sync::Arc::new(key.key()));
         let signed = match key
-            .map(|key| ServerTransaction::request(&key, &mut message, Time48::now()))
+            .map(|key| ServerTransaction::request(&key, &mut message, Time48::now()).map_err(drop))
             .transpose()
         {
             Ok(signed) => signed.flatten(),
-            Err(_) => return Some(start(&message, Rcode::NOTAUTH)?.finish()),
+            Err(()) => return Some(start(&message, Rcode::NOTAUTH)?.finish()),
         };
         held.notified.notify_one();
         let mut reply = start(&message, Rcode::NOERROR)?.additional();
