@@ -18,7 +18,7 @@ PYTHON_FILES := $(wildcard control/daemon/tests/peers/*.py)
 # The BPF target has no asm/ headers of its own, so it borrows the machine's.
 BPF_FLAGS = -target bpf -mcpu=v3 -O2 -Wall -Wextra -I/usr/include/$(shell cc -print-multiarch)
 
-.PHONY: build run demo test race lint setup
+.PHONY: build run demo test race deb lint setup
 
 build: setup
 	cargo build --locked --release --bins
@@ -37,6 +37,9 @@ race: build
 	@$(SETUP) peers
 	$(SUDO) $(RELEASE)/shrike-bench race $(ARGS)
 
+deb: build
+	@scripts/package $(RELEASE)/shrike $(RELEASE)/../debian
+
 lint:
 	@$(SETUP) lint
 	cargo fmt --all --check
@@ -47,7 +50,7 @@ lint:
 	.venv/bin/ruff format --check --quiet $(PYTHON_FILES)
 	.venv/bin/mypy --strict $(PYTHON_FILES)
 	.node/node_modules/.bin/solhint --disc --noPoster --max-warnings 0 deploy/odar/*.sol
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/run scripts/* deploy/debian/p*
 
 setup:
 	@$(SETUP)

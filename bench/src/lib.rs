@@ -5,4 +5,5 @@ pub mod lab;
 pub mod load;
 pub mod race;
 pub mod replay;
+pub mod rules;
 pub mod zone;

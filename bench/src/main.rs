@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use shrike_bench::{demo, load, race, replay, zone};
+use shrike_bench::{demo, load, race, replay, rules, zone};
 
 /// Demo, load generator and benchmark for Shrike
 #[derive(Parser)]
@@ -17,6 +17,8 @@ enum Command {
     Race(race::Args),
     /// Run resolver scenarios in Deckard's format, on a simulated network
     Replay(replay::Args),
+    /// Measure the time and memory that block lists take to load
+    Rules(rules::Args),
     /// Measure how long a zone file takes to load
     Zone(zone::Args),
 }
@@ -25,6 +27,7 @@ fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Demo(args) => demo::run(&args),
         Command::Load(args) => load::command::run(&args),
+        Command::Rules(args) => rules::run(&args),
         Command::Zone(args) => zone::run(&args),
         Command::Race(args) => race::run(&args),
         Command::Replay(args) => match replay::run(&args) {

@@ -22,6 +22,28 @@ const volatile __u32 answer_hits;
 // A query with this EDNS option needs one in its reply, which a worker adds.
 const volatile __u32 passed_option;
 const volatile __u32 weak_ordering;
+// The program outlives the daemon.
+const volatile __u32 keeps_answering;
+
+// What a reload can change. src/controls.rs explains each.
+struct controls {
+	__u64 rate_step;
+	__u64 rate_burst;
+	__u64 rate_secret;
+	__u64 rate_masks[2];
+	__u64 slip;
+	__u64 cookies;
+	__u64 cookie_secret[2];
+	__u64 clock_offset;
+	__u64 sampling;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct controls);
+} controls SEC(".maps");
 
 // An address and port that the daemon serves on one interface.
 struct listener_key {
@@ -63,6 +85,7 @@ struct client {
 	// A broadcast address or one of the host's own. The kernel knows what to do with those.
 	__u8 is_martian;
 	__u8 group;
+	__u8 is_unlimited;
 };
 
 struct {
@@ -88,12 +111,20 @@ struct {
 	__type(value, __u32);
 } workers SEC(".maps");
 
+struct counts {
+	__u64 answered;
+	__u64 blocked;
+	__u64 truncated;
+	__u64 dropped;
+	__u64 lost_samples;
+};
+
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__uint(max_entries, 1);
 	__type(key, __u32);
-	__type(value, __u64);
-} answered SEC(".maps");
+	__type(value, struct counts);
+} counts SEC(".maps");
 
 // Offsets in `work.packet`. The IP header ends at UDP_AT for either family, so all offsets from
 // there on are constants.
@@ -119,11 +150,27 @@ struct work {
 	__u32 query_length;
 	__u32 name_length;
 	__u32 reply_limit;
-	__u8 has_edns;
+	// The length of the reply's OPT record without an Extended DNS Error, or 0.
+	__u32 opt_length;
+	// Where the query's cookie option is in its message, or 0.
+	__u32 cookie_at;
 	__u8 dnssec_ok;
+	// No worker could ask for a refresh, so a reply that is due for one is sent all the same.
+	__u8 serves_due;
+	__u8 is_limited;
+	// The place in `meters` to charge, and its new value.
+	__u32 meter;
+	__u64 charge;
+	// The client's cookie and the server's.
+	__u64 cookie[3];
 	// The record header's second word, once a reply has been copied.
 	__u64 shape;
 	__u64 barrier;
+	// A frame on its way to `samples`.
+	struct {
+		__u64 time;
+		__u8 frame[OFFSET_MASK + 1];
+	} sample;
 };
 
 struct {

@@ -8,12 +8,14 @@
 #define TYPE_OPT 41
 #define CLASS_IN 1
 #define OPT_LENGTH 11
+#define OPTION_COOKIE 10
 #define MAX_OPTIONS 8
 #define CLASSIC_UDP_SIZE 512
 
 // The third and fourth bytes of a message.
 #define FLAG_QR 0x80
 #define OPCODE_MASK 0x78
+#define FLAG_TC 0x02
 #define FLAG_RD 0x01
 #define FLAG_RA 0x80
 #define FLAG_AD 0x20
@@ -77,8 +79,12 @@ static __always_inline int read_opt(struct work *work, __u32 at)
 		work->reply_limit = size < MAX_UDP_REPLY ? size : MAX_UDP_REPLY;
 #pragma nounroll
 	for (int options = 0; options < MAX_OPTIONS && at < work->query_length; options++) {
-		if (bpf_ntohs(AT16(work->packet, DNS_AT + bounded(at, OFFSET_MASK))) == passed_option)
+		__u32 code = bpf_ntohs(AT16(work->packet, DNS_AT + bounded(at, OFFSET_MASK)));
+
+		if (code == passed_option)
 			return false;
+		if (code == OPTION_COOKIE && !work->cookie_at)
+			work->cookie_at = at;
 		at += 4 + bpf_ntohs(AT16(work->packet, DNS_AT + bounded(at + 2, OFFSET_MASK)));
 	}
 	return at == work->query_length;
@@ -102,7 +108,8 @@ __noinline int read_query(struct work *work, __u32 group)
 	if (name_length == 0 || AT16(tail, 2) != bpf_htons(CLASS_IN))
 		return false;
 	work->name_length = name_length;
-	work->has_edns = additional;
+	work->opt_length = additional * OPT_LENGTH;
+	work->cookie_at = 0;
 	work->dnssec_ok = 0;
 	work->reply_limit = CLASSIC_UDP_SIZE;
 	if (additional ? !read_opt(work, end) : end != work->query_length)

@@ -5,9 +5,12 @@
 
 #include "checksum.h"
 #include "common.h"
+#include "cookie.h"
 #include "query.h"
 #include "table.h"
 
+#define OPTION_ERROR 15
+#define ERROR_BLOCKED 15
 #define HOP_LIMIT 64
 #define DONT_FRAGMENT 0x4000
 
@@ -21,12 +24,13 @@ static __always_inline __u32 finish_message(struct work *work)
 	__u32 length = 12 + work->name_length + 4 + (work->shape & FIELD_MASK);
 
 	// The table keeps AA in the top bit.
-	dns[2] = FLAG_QR | (dns[2] & FLAG_RD) | (stored_flags >> 7 << 2);
+	dns[2] = FLAG_QR | (dns[2] & FLAG_RD) | (stored_flags >> 7 << 2) |
+		 work->is_limited * FLAG_TC;
 	dns[3] = FLAG_RA | (dns[3] & FLAG_CD) | (stored_flags & (may_have_ad | RCODE_MASK));
 	// The counts were zero, so their low bytes are enough.
 	dns[7] = work->shape >> 32;
 	dns[9] = work->shape >> 40;
-	if (!work->has_edns)
+	if (!work->opt_length)
 		return length;
 
 	__u8 *opt = dns + bounded(length, OFFSET_MASK);
@@ -34,7 +38,20 @@ static __always_inline __u32 finish_message(struct work *work)
 	opt[0] = 0;
 	AT16(opt, 1) = bpf_htons(TYPE_OPT);
 	AT64(opt, 3) = bpf_htons(MAX_UDP_REPLY) | (__u64)work->dnssec_ok << 32;
-	return length + OPT_LENGTH;
+	__u64 end = OPT_LENGTH;
+
+	if (work->opt_length > OPT_LENGTH) {
+		AT32(opt, OPT_LENGTH) = bpf_htonl(OPTION_COOKIE << 16 | COOKIE_LENGTH);
+		__builtin_memcpy((any64 *)(opt + OPT_LENGTH + 4), work->cookie, COOKIE_LENGTH);
+		end += 4 + COOKIE_LENGTH;
+	}
+	if (work->shape & BLOCKED) {
+		AT32(opt, end) = bpf_htonl(OPTION_ERROR << 16 | 2);
+		AT16(opt, end + 4) = bpf_htons(ERROR_BLOCKED);
+		end += ERROR_LENGTH;
+	}
+	opt[OPT_LENGTH - 1] = end - OPT_LENGTH;
+	return length + end;
 }
 
 static __always_inline void turn_ipv4(struct work *work, __u32 udp_length)

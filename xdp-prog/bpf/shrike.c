@@ -6,10 +6,18 @@
 
 #include "checksum.h"
 #include "common.h"
+#include "cookie.h"
 #include "datagram.h"
+#include "meter.h"
 #include "query.h"
 #include "reply.h"
 #include "table.h"
+
+// Frames for dnstap and `shrike top`, each behind its time.
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 1 << 21);
+} samples SEC(".maps");
 
 // The context of either program. Everything is inlined, so only one of the two is ever set.
 struct hook {
@@ -22,6 +30,7 @@ enum finding {
 	NOT_OURS,
 	FOR_WORKER,
 	REPLY_READY,
+	OVER_LIMIT,
 };
 
 // A query, and what has been made of it.
@@ -29,6 +38,9 @@ struct exchange {
 	struct datagram query;
 	const struct listener *listener;
 	struct work *work;
+	// The length of the frame in `work.sample`, or 0.
+	__u64 sampled;
+	bool is_sampled;
 	// The reply's Ethernet header with its tags, and the length of its IP packet.
 	__u16 link[MAX_LINK / 2];
 	__u32 packet_length;
@@ -86,6 +98,58 @@ static __always_inline bool transfer(struct hook hook, const struct exchange *ex
 			  : bpf_skb_load_bytes(hook.skb, at, packet, size));
 }
 
+// Decides what a well-formed query of an allowed client gets.
+__noinline int decide(struct work *work, const struct controls *controls, __u32 is_v6,
+		      __u32 is_unlimited)
+{
+	if (!work || !controls)
+		return FOR_WORKER;
+	int cookie = controls->cookies && work->cookie_at ? answer_cookie(work, controls, is_v6)
+							  : COOKIE_UNPROVEN;
+
+	if (cookie == COOKIE_MALFORMED)
+		return FOR_WORKER;
+	work->charge = 0;
+	work->is_limited = controls->rate_step && !is_unlimited && cookie != COOKIE_VALID &&
+			   !read_meter(work, controls, is_v6);
+	if (!work->is_limited)
+		return look_up(work) ? REPLY_READY : FOR_WORKER;
+	work->shape = 0;
+	return controls->slip && bpf_get_prandom_u32() % controls->slip == 0 ? REPLY_READY
+									     : OVER_LIMIT;
+}
+
+static __always_inline bool has_worker(struct hook hook, const struct listener *listener)
+{
+	if (!hook.is_xdp || hook.xdp->rx_queue_index >= listener->queues)
+		return false;
+	__u32 place = listener->first_worker + hook.xdp->rx_queue_index;
+
+	return bpf_map_lookup_elem(&workers, &place);
+}
+
+// Copies the frame to `work.sample`, if this exchange is sampled.
+static __always_inline void take_sample(struct hook hook, struct exchange *exchange, __u64 length)
+{
+	if (!exchange->is_sampled)
+		return;
+	__u8 *frame = exchange->work->sample.frame;
+	__u64 size = bounded(length - 1, OFFSET_MASK) + 1;
+	long error = hook.is_xdp ? bpf_xdp_load_bytes(hook.xdp, 0, frame, size)
+				 : bpf_skb_load_bytes(hook.skb, 0, frame, size);
+
+	exchange->work->sample.time = bpf_ktime_get_ns();
+	exchange->sampled = error ? 0 : size;
+}
+
+static __always_inline void send_sample(const struct exchange *exchange, struct counts *count)
+{
+	if (exchange->sampled &&
+	    bpf_ringbuf_output(&samples, &exchange->work->sample,
+			       8 + bounded(exchange->sampled, OFFSET_MASK), BPF_RB_NO_WAKEUP))
+		count->lost_samples += 1;
+}
+
 // Prepares the reply if there is one, and leaves the frame as it is.
 static __always_inline enum finding examine(struct hook hook, struct exchange *exchange)
 {
@@ -118,8 +182,19 @@ static __always_inline enum finding examine(struct hook hook, struct exchange *e
 	if (!transfer(hook, exchange, headers + query->message_length, false) ||
 	    !checksums_hold(work, query->to.is_v6))
 		return NOT_OURS;
-	if (!answer_hits || !client || !read_query(work, client->group) || !look_up(work))
+	const struct controls *control = bpf_map_lookup_elem(&controls, &zero);
+
+	if (!answer_hits || !client || !control || !read_query(work, client->group))
 		return FOR_WORKER;
+	work->serves_due = keeps_answering && !has_worker(hook, exchange->listener);
+	int finding = decide(work, control, query->to.is_v6, client->is_unlimited);
+
+	if (finding != REPLY_READY && finding != OVER_LIMIT)
+		return FOR_WORKER;
+	exchange->is_sampled = control->sampling && bpf_get_prandom_u32() % control->sampling == 0;
+	take_sample(hook, exchange, query->frame_length);
+	if (finding == OVER_LIMIT)
+		return OVER_LIMIT;
 
 		// The first three words and the next three are the addresses, which change places.
 #pragma unroll
@@ -136,7 +211,7 @@ static __always_inline __u32 reply_length(const struct exchange *exchange)
 }
 
 // Fills a frame that has been given the reply's length.
-static __always_inline bool write_reply(struct hook hook, const struct exchange *exchange)
+static __always_inline bool write_reply(struct hook hook, struct exchange *exchange)
 {
 	__u8 *frame = frame_start(hook);
 	__u32 zero = 0;
@@ -148,11 +223,30 @@ static __always_inline bool write_reply(struct hook hook, const struct exchange 
 		AT16(frame, 2 * word) = exchange->link[word];
 	if (!transfer(hook, exchange, exchange->packet_length, true))
 		return false;
-	__u64 *count = bpf_map_lookup_elem(&answered, &zero);
+	struct counts *count = bpf_map_lookup_elem(&counts, &zero);
 
-	if (count)
-		*count += 1;
+	if (!count)
+		return true;
+	count->answered += 1;
+	count->blocked += (exchange->work->shape & BLOCKED) / BLOCKED;
+	count->truncated += exchange->work->is_limited;
+	charge_meter(exchange->work);
+	send_sample(exchange, count);
+	take_sample(hook, exchange, reply_length(exchange));
+	send_sample(exchange, count);
 	return true;
+}
+
+static __always_inline int drop(const struct exchange *exchange)
+{
+	__u32 zero = 0;
+	struct counts *count = bpf_map_lookup_elem(&counts, &zero);
+
+	if (count) {
+		count->dropped += 1;
+		send_sample(exchange, count);
+	}
+	return XDP_DROP;
 }
 
 // "frags" lets the program attach to interfaces with a jumbo MTU.
@@ -166,6 +260,8 @@ int shrike(struct xdp_md *context)
 
 	if (finding == NOT_OURS)
 		return XDP_PASS;
+	if (finding == OVER_LIMIT)
+		return drop(&exchange);
 	if (finding == REPLY_READY) {
 		int growth = (int)(reply_length(&exchange) - exchange.query.frame_length);
 

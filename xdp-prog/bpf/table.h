@@ -15,6 +15,9 @@
 #define CELL_MASK ((1 << 28) - 1)
 #define MAX_HEAT 3
 #define REFRESHING (MAX_HEAT + 1)
+// In a record header's second word: the reply gets Extended DNS Error 15, which takes six bytes.
+#define BLOCKED (0x40 << 24)
+#define ERROR_LENGTH 6
 // The shortest record has a root owner and no data.
 #define MAX_RECORDS (MAX_UDP_REPLY / 11)
 
@@ -42,6 +45,18 @@ struct {
 	__type(key, __u32);
 	__type(value, struct page);
 } table_arena SEC(".maps");
+
+// Only the loader uses this. It tells the next daemon what the two arrays above hold.
+struct label {
+	__u64 words[40];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct label);
+} table_label SEC(".maps");
 
 enum outcome {
 	OTHER_KEY,
@@ -143,9 +158,13 @@ __noinline int read_slot(struct work *work, struct bucket *bucket, __u32 way, __
 	__u32 length = shape & FIELD_MASK;
 	__u32 left = (__u32)identity - now;
 	__u8 heat = LOAD(bucket->heat[place]);
+	__u32 opt_length =
+		work->opt_length + (work->opt_length && shape & BLOCKED ? ERROR_LENGTH : 0);
 
-	if (now >= (__u32)identity || (left <= (shape >> 48 & FIELD_MASK) && heat != REFRESHING) ||
-	    12 + work->name_length + 4 + length + work->has_edns * OPT_LENGTH > work->reply_limit)
+	if (now >= (__u32)identity ||
+	    12 + work->name_length + 4 + length + opt_length > work->reply_limit)
+		return UNUSABLE;
+	if (left <= (shape >> 48 & FIELD_MASK) && heat != REFRESHING && !work->serves_due)
 		return UNUSABLE;
 	copy_records(work, page, at + HEADER_WORDS + key_words(work), length);
 

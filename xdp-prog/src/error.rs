@@ -56,7 +56,7 @@ fn last_lines(text: &str) -> String {
     match lines[..] {
         [_] => text.to_owned(),
         _ => format!(
-            "{} (Shrike needs Linux 5.18 or later)",
+            "{} (Shrike needs Linux 5.19 or later)",
             lines[lines.len().saturating_sub(6)..].join("; ")
         ),
     }

@@ -1,31 +1,40 @@
 //! The XDP program and its loader.
 //!
 //! The program is in `bpf/`, and is compiled into this crate. Loading it creates the answer
-//! table's memory. Nothing is pinned, so the kernel detaches and frees it all when the process
+//! table's memory. Without [`Pins`], the kernel detaches and frees it all when the process
 //! ends, however it ends.
 
+mod controls;
 mod error;
+mod link;
+mod pins;
 mod rules;
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use aya::maps::{Map, MapData, PerCpuArray, XskMap};
-use aya::programs::links::{FdLink, LinkOrder};
-use aya::programs::tc::TcAttachOptions;
-use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
+use aya::maps::{Array, Map, MapData, PerCpuArray, RingBuf, XskMap};
+use aya::programs::Xdp;
 use aya::{Ebpf, EbpfLoader, TestRun, TestRunOptions};
 use memmap2::{MmapOptions, MmapRaw};
 use shrike_cache::Table;
-use shrike_cache::table::{Geometry, Secret};
+use shrike_cache::table::{Geometry, LAYOUT, Secret};
 
+pub use controls::{Controls, Counts};
 use error::During;
 pub use error::Error;
+pub use link::{Hook, Link, program_name};
+pub use pins::Pins;
 use rules::Rules;
 pub use rules::{Client, Listener};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/shrike.o"));
 const PROGRAM: &str = "shrike";
-const INGRESS: &str = "shrike_ingress";
+/// Meters for the rate limit.
+pub const METERS: usize = 1 << 17;
+
+/// The table's layout, its geometry, the daemon's stamp and the hash's secret.
+type Label = [u64; 40];
+const STAMP_AT: usize = 3;
 
 /// What is fixed when the program is loaded.
 #[derive(Clone, Copy, Debug)]
@@ -43,27 +52,17 @@ pub struct Options {
     pub force_barrier: bool,
 }
 
-/// Where in the receive path the program runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hook {
-    /// In the driver.
-    Native,
-    /// In the kernel's stack, for drivers without XDP. It is slower.
-    Generic,
-}
-
 /// The loaded program and its maps.
 pub struct Program {
     object: Ebpf,
     rules: Rules,
     workers: XskMap<MapData>,
-    answered: PerCpuArray<MapData, u64>,
-}
-
-/// The program on one interface. Dropping it detaches the program.
-#[derive(Debug)]
-pub struct Link {
-    _descriptor: FdLink,
+    counts: PerCpuArray<MapData, Counts>,
+    controls: Array<MapData, Controls>,
+    label: Array<MapData, Label>,
+    /// It is mapped at its first use.
+    samples: Option<RingBuf<MapData>>,
+    pins: Option<Pins>,
 }
 
 /// What the program did with a frame.
@@ -82,10 +81,40 @@ pub enum Verdict {
 impl Program {
     /// Loads the program, and returns it with the empty table that it reads.
     pub fn load(options: Options) -> Result<(Self, Table), Error> {
+        Self::load_with(options, None)
+    }
+
+    /// The same, but with `pins` the table outlasts the process. One that is pinned there already is
+    /// adopted if it has the same layout and size, and otherwise left to the program that reads it.
+    pub fn load_with(options: Options, pins: Option<Pins>) -> Result<(Self, Table), Error> {
         let Options { geometry, .. } = options;
-        let (secret, near_buckets) = (Secret::random(), geometry.near_buckets());
+        let shape = [LAYOUT, geometry.buckets.into(), geometry.pages.into()];
+        let adopted = pins
+            .as_ref()
+            .and_then(pinned_label)
+            .filter(|label| label.starts_with(&shape));
+        let mut label = adopted.unwrap_or_else(|| {
+            let mut label = [0; _];
+            label[..STAMP_AT].copy_from_slice(&shape);
+            *label.last_chunk_mut().expect("the secret fits") = Secret::random().0;
+            label
+        });
+        let (secret, near_buckets) = (
+            Secret(*label.last_chunk_mut().expect("the secret fits")),
+            geometry.near_buckets(),
+        );
+        let mut loader = EbpfLoader::new();
+        for (name, path) in pins
+            .iter()
+            .flat_map(|pins| pins::MAPS.map(|name| (name, pins.path(name))))
+        {
+            if adopted.is_none() && path.exists() {
+                std::fs::remove_file(&path).during("remove the old answer table")?;
+            }
+            loader.map_pin_path(name, path);
+        }
         let weak_ordering = options.force_barrier || !cfg!(target_arch = "x86_64");
-        let mut object = EbpfLoader::new()
+        let mut object = loader
             // The program reads no kernel structure, so it needs no kernel BTF.
             .btf(None)
             .override_global("table_buckets", &geometry.buckets, true)
@@ -98,6 +127,7 @@ impl Program {
                 true,
             )
             .override_global("weak_ordering", &u32::from(weak_ordering), true)
+            .override_global("keeps_answering", &u32::from(pins.is_some()), true)
             .map_max_entries("table_index", geometry.buckets)
             .map_max_entries("table_arena", geometry.pages)
             .map_max_entries("workers", options.workers.max(1))
@@ -108,46 +138,69 @@ impl Program {
             .during("load the XDP program")?;
         let index = share(&object, "table_index", geometry.index_bytes())?;
         let arena = share(&object, "table_arena", geometry.arena_bytes())?;
-        let program = Self {
+        let mut program = Self {
             rules: Rules::new(&mut object),
             workers: take(&mut object, "workers"),
-            answered: take(&mut object, "answered"),
+            counts: take(&mut object, "counts"),
+            controls: take(&mut object, "controls"),
+            label: take(&mut object, "table_label"),
+            samples: None,
+            pins,
             object,
         };
-        Ok((program, Table::in_memory(geometry, secret, index, arena)))
+        program
+            .label
+            .set(0, label, 0)
+            .during("label the answer table")?;
+        let table = Table::in_memory(geometry, secret, index, arena);
+        Ok((
+            program,
+            if adopted.is_some() {
+                table.adopt()
+            } else {
+                table
+            },
+        ))
     }
 
-    /// Runs the program on an interface for as long as the link lives.
-    pub fn attach(&mut self, ifindex: u32, hook: Hook) -> Result<Link, Error> {
-        let (mode, action) = match hook {
-            Hook::Native => (XdpMode::Driver, "attach native XDP"),
-            Hook::Generic => (XdpMode::Skb, "attach generic XDP"),
-        };
-        let program: &mut Xdp = program(&mut self.object, PROGRAM);
-        let id = program.attach_to_if_index(ifindex, mode).during(action)?;
-        // Only a link that is a descriptor goes away after `kill -9`.
-        let link = program.take_link(id).during(action)?;
-        Ok(Link {
-            _descriptor: link.try_into().during(action)?,
-        })
+    /// Where the program is pinned, if it is.
+    pub fn pins(&self) -> Option<&Pins> {
+        self.pins.as_ref()
     }
 
-    /// Runs the program's twin at the interface's tc hook, for as long as the link lives. It sends
-    /// the replies that XDP has no room for on veth, and needs Linux 6.6.
-    pub fn attach_ingress(&mut self, interface: &str) -> Result<Link, Error> {
-        let action = "attach to the tc hook";
-        let program: &mut SchedClassifier = program(&mut self.object, INGRESS);
-        if program.fd().is_err() {
-            program.load().during(action)?;
+    /// Notes what the table's replies were made under, and returns the last such note, or 0.
+    pub fn swap_stamp(&mut self, stamp: u64) -> Result<u64, Error> {
+        let mut label = self.label.get(&0, 0).during("label the answer table")?;
+        let old = std::mem::replace(&mut label[STAMP_AT], stamp);
+        self.label
+            .set(0, label, 0)
+            .during("label the answer table")
+            .map(|()| old)
+    }
+
+    /// The memory of the rate limit's [`METERS`], a `u64` each.
+    pub fn meters(&self) -> Result<MmapRaw, Error> {
+        share(&self.object, "meters", METERS * 8)
+    }
+
+    /// Replaces what a reload can change.
+    pub fn set_controls(&mut self, controls: Controls) -> Result<(), Error> {
+        self.controls
+            .set(0, controls, 0)
+            .during("update the XDP program's settings")
+    }
+
+    /// Passes up to `most` sampled frames to `each`, with their nanoseconds on the monotonic clock.
+    pub fn take_samples(&mut self, most: usize, mut each: impl FnMut(u64, &[u8])) {
+        let ring = self
+            .samples
+            .get_or_insert_with(|| take(&mut self.object, "samples"));
+        for _ in 0..most {
+            let Some(sample) = ring.next() else { return };
+            sample
+                .split_first_chunk()
+                .inspect(|(time, frame)| each(u64::from_ne_bytes(**time), frame));
         }
-        let order = TcAttachOptions::TcxOrder(LinkOrder::first());
-        let id = program
-            .attach_with_options(interface, TcAttachType::Ingress, order)
-            .during(action)?;
-        let link = program.take_link(id).during(action)?;
-        Ok(Link {
-            _descriptor: link.try_into().during(action)?,
-        })
     }
 
     /// Sends the queries for place `index` to an AF_XDP socket, until that socket is closed.
@@ -168,13 +221,20 @@ impl Program {
         self.rules.set_clients(clients)
     }
 
-    /// Queries answered in the kernel so far.
-    pub fn answered(&self) -> Result<u64, Error> {
+    /// What the program has done so far.
+    pub fn counts(&self) -> Result<Counts, Error> {
         let per_cpu = self
-            .answered
+            .counts
             .get(&0, 0)
-            .during("read the kernel tier's counter")?;
-        Ok(per_cpu.iter().sum())
+            .during("read the kernel tier's counters")?;
+        let sum = |field: fn(&Counts) -> u64| per_cpu.iter().map(field).sum();
+        Ok(Counts {
+            answered: sum(|cpu| cpu.answered),
+            blocked: sum(|cpu| cpu.blocked),
+            truncated: sum(|cpu| cpu.truncated),
+            dropped: sum(|cpu| cpu.dropped),
+            lost_samples: sum(|cpu| cpu.lost_samples),
+        })
     }
 
     /// Runs the program once on `frame`, as if it had come in on queue 0 of the loopback
@@ -204,6 +264,14 @@ impl Program {
     }
 }
 
+fn pinned_label(pins: &Pins) -> Option<Label> {
+    let [label, others @ ..] = pins::MAPS.map(|name| pins.path(name));
+    let map = Array::try_from(Map::Array(MapData::from_pin(label).ok()?)).ok()?;
+    map.get(&0, 0)
+        .ok()
+        .filter(|_| others.iter().all(|path| path.exists()))
+}
+
 fn program<'a, T>(object: &'a mut Ebpf, name: &str) -> &'a mut T
 where
     &'a mut T: TryFrom<&'a mut aya::programs::Program>,
@@ -228,5 +296,5 @@ fn share(object: &Ebpf, name: &str, bytes: usize) -> Result<MmapRaw, Error> {
     MmapOptions::new()
         .len(bytes)
         .map_raw(descriptor)
-        .during("map the answer table")
+        .during("map the XDP program's memory")
 }

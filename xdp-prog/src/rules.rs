@@ -41,6 +41,8 @@ pub enum Client {
     Allowed {
         /// The client group.
         group: u8,
+        /// The rate limit does not apply.
+        is_unlimited: bool,
     },
     /// Leaves them to the kernel's stack: a broadcast address, or one of the host's own.
     Martian,
@@ -49,7 +51,7 @@ pub enum Client {
 /// The byte forms of `struct listener_key`, `struct listener` and `struct client`.
 type ListenerKey = [u8; 24];
 type ListenerValue = [[u8; 4]; 5];
-type ClientValue = [u8; 2];
+type ClientValue = [u8; 3];
 
 pub(crate) struct Rules {
     listeners: Mirror<maps::HashMap<MapData, ListenerKey, ListenerValue>>,
@@ -77,8 +79,11 @@ impl Rules {
         let (mut v4, mut v6) = (HashMap::new(), HashMap::new());
         for &(prefix, client) in clients {
             let value = match client {
-                Client::Allowed { group } => [0, group],
-                Client::Martian => [1, 0],
+                Client::Allowed {
+                    group,
+                    is_unlimited,
+                } => [0, group, is_unlimited.into()],
+                Client::Martian => [1, 0, 0],
             };
             match prefix.network() {
                 IpAddr::V4(network) => v4.insert((prefix.prefix_len(), network.octets()), value),

@@ -179,6 +179,19 @@ impl Process {
         self.child.id()
     }
 
+    /// A figure of `/proc/PID/status`, such as `VmRSS`, in MiB.
+    pub fn memory(&self, figure: &str) -> Result<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
+        let number = status.lines().find_map(|line| {
+            line.strip_prefix(figure)?
+                .split_whitespace()
+                .nth(1)?
+                .parse::<f64>()
+                .ok()
+        });
+        Ok(number.with_context(|| format!("the process has no {figure}"))? / 1024.0)
+    }
+
     /// All that the process has printed so far.
     pub fn log(&self) -> String {
         // Opening the file anew leaves the offset alone that the process writes at.

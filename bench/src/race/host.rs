@@ -111,15 +111,6 @@ pub(super) fn versions(race: &Race, sections: &[Section]) -> Result<Vec<Version>
     Ok(versions)
 }
 
-/// The resident size of a process, in MiB.
-pub(super) fn resident_mib(pid: u32) -> Result<f64> {
-    let path = format!("/proc/{pid}/status");
-    let status = read(&path)?;
-    let kib =
-        field(&status, "VmRSS").and_then(|size| size.strip_suffix(" kB")?.parse::<f64>().ok());
-    Ok(kib.with_context(|| format!("{path} has no VmRSS line; the process has ended"))? / 1024.0)
-}
-
 /// The value of the first `key: value` line with this key.
 fn field<'a>(text: &'a str, key: &str) -> Option<&'a str> {
     let mut pairs = text.lines().filter_map(|line| line.split_once(':'));

@@ -14,13 +14,16 @@ pub(crate) const PRIVATE: u32 = 0o600;
 /// The mode of any other.
 pub(crate) const PUBLIC: u32 = 0o644;
 
-/// Root's is that of a system service, and another user's follows the XDG rules.
+/// systemd names one. Otherwise root's is that of a system service, and another user's follows the XDG rules.
 pub(crate) fn default_directory() -> PathBuf {
     let variable = |name| {
         std::env::var_os(name)
             .map(PathBuf::from)
             .filter(|path| path.is_absolute())
     };
+    if let Some(directory) = variable("STATE_DIRECTORY") {
+        return directory;
+    }
     let own = variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")));
     let base = own.filter(|_| !nix::unistd::geteuid().is_root());
     base.unwrap_or_else(|| "/var/lib".into()).join("shrike")
@@ -29,6 +32,15 @@ pub(crate) fn default_directory() -> PathBuf {
 /// Replaces the file, and makes its directory. Whatever goes wrong, the old or the new file is
 /// there whole.
 pub(crate) fn write(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
+    write_with(path, mode, |file| file.write_all(bytes))
+}
+
+/// The same for what is too long to hold.
+pub(crate) fn write_with(
+    path: &Path,
+    mode: u32,
+    fill: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<()> {
     let directory = path
         .parent()
         .filter(|parent| !parent.as_os_str().is_empty());
@@ -45,7 +57,7 @@ pub(crate) fn write(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
             .create_new(true)
             .mode(mode)
             .open(&new)?;
-        file.write_all(bytes)?;
+        fill(&mut file)?;
         file.sync_all()?;
         fs::rename(&new, path)
     };

@@ -68,6 +68,8 @@ pub enum Failure {
     TimeLimit,
     /// [`limits::WAITING_QUERIES_PER_CLIENT`](crate::limits::WAITING_QUERIES_PER_CLIENT).
     ClientLimit,
+    /// [`Settings::zone_limit`](crate::Settings::zone_limit).
+    ZoneLimit,
     /// [`limits::RESOLUTIONS`](crate::limits::RESOLUTIONS) or
     /// [`limits::WAITING_QUERIES`](crate::limits::WAITING_QUERIES).
     Overload,
@@ -75,8 +77,8 @@ pub enum Failure {
 
 impl Failure {
     /// Each Extended DNS Error that Shrike gives of its own, for a failure or otherwise.
-    pub const INFO_CODES: [u16; 18] = [
-        0, 3, 6, 7, 8, 9, 10, 11, 12, 13, 14, 18, 19, 20, 21, 22, 23, 28,
+    pub const INFO_CODES: [u16; 19] = [
+        0, 3, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 18, 19, 20, 21, 22, 23, 28,
     ];
 
     /// The name in statistics.
@@ -159,6 +161,7 @@ impl Failure {
             Self::HashLimit => ("hash-limit", other, "limit on NSEC3 hashes per query"),
             Self::TimeLimit => ("time-limit", unreachable, "limit on time per resolution"),
             Self::ClientLimit => ("client-limit", other, "limit on waiting queries per client"),
+            Self::ZoneLimit => ("zone-limit", other, "limit on resolutions per zone"),
             Self::Overload => ("overload", other, "limit on waiting queries"),
         }
     }

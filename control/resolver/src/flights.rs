@@ -3,8 +3,10 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::hash::Hash;
 use std::net::IpAddr;
 
+use shrike_cache::Name;
 use smallvec::SmallVec;
 
 use crate::work::Task;
@@ -14,6 +16,8 @@ use crate::{Failure, Outcome, limits};
 pub(crate) struct Flights {
     flights: HashMap<FlightKey, Flight>,
     per_client: HashMap<IpAddr, u32>,
+    /// The flights for the children of each name, and for all under each domain of the second level.
+    per_zone: [HashMap<Name, u32>; 2],
     waiting: usize,
 }
 
@@ -51,6 +55,7 @@ impl Flights {
         &mut self,
         key: &FlightKey,
         waiter: Waiter,
+        zone_limit: u32,
     ) -> Result<Joined, (Waiter, Failure)> {
         let is_new = !self.flights.contains_key(key);
         if self.waiting >= limits::WAITING_QUERIES
@@ -58,12 +63,25 @@ impl Flights {
         {
             return Err((waiter, Failure::Overload));
         }
+        let zones = zones(&key.task.question.name);
+        let is_full = |(counts, (zone, share)): (&HashMap<Name, u32>, &(Name, u32))| {
+            counts
+                .get(zone)
+                .is_some_and(|&count| count >= zone_limit * share)
+        };
+        // A refresh is for a name in use, which should outlast a flood beside it.
+        if is_new && waiter.client.is_some() && self.per_zone.iter().zip(&zones).any(is_full) {
+            return Err((waiter, Failure::ZoneLimit));
+        }
         if let Some(client) = waiter.client {
             let count = self.per_client.entry(client).or_default();
             if *count >= limits::WAITING_QUERIES_PER_CLIENT {
                 return Err((waiter, Failure::ClientLimit));
             }
             *count += 1;
+        }
+        for (counts, (zone, _)) in self.per_zone.iter_mut().zip(zones).filter(|_| is_new) {
+            *counts.entry(zone).or_default() += 1;
         }
         self.waiting += 1;
         self.flights
@@ -99,6 +117,14 @@ impl Flights {
     /// Ends a flight, and takes its waiters.
     pub(crate) fn land(&mut self, key: &FlightKey) -> Waiters {
         let flight = self.flights.remove(key);
+        for (counts, (zone, _)) in self
+            .per_zone
+            .iter_mut()
+            .zip(zones(&key.task.question.name))
+            .filter(|_| flight.is_some())
+        {
+            count_down(counts, zone);
+        }
         self.release(flight)
     }
 
@@ -106,13 +132,29 @@ impl Flights {
         let waiters = flight.unwrap_or_default().waiters;
         self.waiting -= waiters.len();
         for client in waiters.iter().filter_map(|waiter| waiter.client) {
-            if let Entry::Occupied(mut count) = self.per_client.entry(client) {
-                *count.get_mut() -= 1;
-                if *count.get() == 0 {
-                    count.remove();
-                }
-            }
+            count_down(&mut self.per_client, client);
         }
         waiters
+    }
+}
+
+/// The names that a flight counts against, each with its multiple of the limit. Where a zone begins
+/// is not known before it is resolved, so they are guessed from the labels.
+fn zones(name: &Name) -> [(Name, u32); 2] {
+    let is_registry =
+        |name: &Name| name.parent().first_label().len() == 2 && name.first_label().len() <= 3;
+    let depth = if is_registry(&name.ancestor(2)) { 3 } else { 2 };
+    [
+        (name.parent(), if name.labels() > depth { 1 } else { 2 }),
+        (name.ancestor(depth), 2),
+    ]
+}
+
+fn count_down<K: Eq + Hash>(counts: &mut HashMap<K, u32>, key: K) {
+    if let Entry::Occupied(mut count) = counts.entry(key) {
+        *count.get_mut() -= 1;
+        if *count.get() == 0 {
+            count.remove();
+        }
     }
 }

@@ -13,6 +13,7 @@ pub mod adot;
 mod ask;
 mod budget;
 mod chain;
+mod context;
 pub mod dnssec;
 mod environment;
 mod errands;
@@ -42,6 +43,7 @@ mod validate;
 mod work;
 pub mod zonefile;
 
+pub use context::Contexts;
 pub use environment::{Channel, Clock, Environment, Network, Protocol};
 pub use failure::Failure;
 pub use forward::{ServerState, Upstream};

@@ -54,6 +54,8 @@ pub const RESOLUTIONS: usize = 8192;
 pub const WAITING_QUERIES: usize = 32_768;
 /// The same for one address, so that one client cannot take all the room.
 pub const WAITING_QUERIES_PER_CLIENT: u32 = 1000;
+/// The default for resolutions under one name. Twice this is still less than one client may wait for.
+pub const ZONE_RESOLUTIONS: u32 = 400;
 /// How long a resolution waits for a task that another is doing, before it does the task too.
 pub const ERRAND_PATIENCE: Duration = Duration::from_secs(1);
 /// Signature checks that one thread makes before all other waiting work has had a turn.

@@ -234,7 +234,9 @@ impl<E: Environment> Resolver<E> {
         if has_stale && pending.flights.is_overdue(key) {
             return Err((waiter, Failure::Timeout));
         }
-        pending.flights.join(key, waiter)
+        pending
+            .flights
+            .join(key, waiter, self.setup.load().settings.zone_limit)
     }
 
     /// Completes once a client's query has needed resolving.

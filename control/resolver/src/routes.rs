@@ -150,6 +150,11 @@ impl Routes {
         }
     }
 
+    /// Each name at which a route may begin.
+    pub(crate) fn tops(&self) -> impl Iterator<Item = &Name> {
+        self.zones.keys().chain(self.own.keys())
+    }
+
     pub(crate) fn is_iterated(&self, name: &Name, rtype: Rtype) -> bool {
         matches!(self.route(name, rtype), Route::Iterate(_))
     }

@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 pub mod client;
+pub mod pages;
 mod query;
 pub mod server;
 pub mod stream;

@@ -49,10 +49,10 @@ async fn served_client(address: SocketAddr) -> TcpStream {
 
 #[tokio::test]
 async fn without_descriptors_an_idle_connection_makes_room_for_a_new_one() {
-    let server = Server::new(Arc::new(Echo), LIMITS);
+    let server = Server::new(LIMITS);
     let bound = tcp::bind(([127, 0, 0, 1], 0).into(), false).unwrap();
     let address = bound.local_addr();
-    server.listen(bound).unwrap();
+    server.listen(bound, Arc::new(Echo)).unwrap();
     let mut idle = served_client(address).await;
 
     setrlimit(Resource::RLIMIT_NOFILE, 64, 64).unwrap();

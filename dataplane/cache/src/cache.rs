@@ -6,7 +6,7 @@ use domain::base::iana::Rtype;
 
 use crate::store::Store;
 use crate::table::{Geometry, Key, Lifetime};
-use crate::{Answer, Entry, Name, Outranked, Rendered, Seconds, Table};
+use crate::{Answer, Entry, Name, Outranked, Question, Rendered, Seconds, Table};
 
 /// The share of the size that goes to the answer table. An A record costs about 150 bytes there
 /// and 180 in the store, so both fill at about the same time.
@@ -157,6 +157,27 @@ impl Cache {
                 })
     }
 
+    /// Ties each reply that an earlier process left in the table to the entries that `find` gives for
+    /// it. One that they do not explain is served until it expires, or until anything is flushed.
+    pub fn claim_replies(&self, now: Seconds, find: impl Fn(&Question) -> Option<Answer>) {
+        self.table.sweep(now, |reply, key, body| {
+            let (question, charge) = (key.question(), |bytes| self.store.charge(bytes));
+            let is_behind = |answer: &Answer| {
+                Rendered::new(answer, &question.name, key.dnssec_ok(), now, 0).is_like(body)
+            };
+            match find(&question).filter(is_behind) {
+                Some(answer) => answer
+                    .entries()
+                    .iter()
+                    .all(|entry| entry.dependents.add(reply, &self.table, charge)),
+                None => {
+                    self.table.add_orphan(reply);
+                    true
+                }
+            }
+        });
+    }
+
     /// Every entry at `name`, whatever its rank or age.
     pub fn entries_at(&self, name: &Name) -> Vec<Arc<Entry>> {
         self.store
@@ -172,6 +193,7 @@ impl Cache {
     /// Removes the entries at `name`, with every reply built from them, and counts them.
     pub fn flush_name(&self, name: &Name) -> usize {
         let wire = name.as_wire();
+        self.table.withdraw_orphans();
         self.store
             .remove(self.store.index(wire), &self.table, |entry| {
                 entry.wire_name() == wire
@@ -181,6 +203,7 @@ impl Cache {
     /// Removes the entries that `doomed` picks, with every reply built from them, and counts
     /// them. This walks the whole store.
     pub fn flush_where(&self, doomed: impl Fn(&Entry) -> bool) -> usize {
+        self.table.withdraw_orphans();
         (0..self.store.bucket_count())
             .map(|index| self.store.remove(index, &self.table, &doomed))
             .sum()

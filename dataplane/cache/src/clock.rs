@@ -11,7 +11,13 @@ pub type Seconds = u32;
 /// of the wall clock does not touch the cache.
 #[inline]
 pub fn now() -> Seconds {
+    (nanoseconds() / 1_000_000_000) as Seconds
+}
+
+/// The same clock in nanoseconds. It steps every few milliseconds.
+#[inline]
+pub fn nanoseconds() -> u64 {
     let time = clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE)
         .expect("every supported kernel has the coarse monotonic clock");
-    time.tv_sec() as Seconds
+    time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
 }

@@ -28,6 +28,8 @@ pub struct Body<'a> {
     pub secure: bool,
     /// Carries the AA flag.
     pub authoritative: bool,
+    /// What the operator's policy had to do with it.
+    pub ruled: Ruled,
     /// Records in the answer section.
     pub answers: u16,
     /// Records in the authority section.
@@ -38,6 +40,19 @@ pub struct Body<'a> {
     pub records: Option<&'a [u8]>,
 }
 
+/// What the operator's policy had to do with a reply.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Ruled {
+    /// Nothing.
+    #[default]
+    No = 0,
+    /// It made or shaped the reply.
+    Local = 0x10,
+    /// It withheld the true answer, and the client is told so.
+    Blocked = 0x40,
+}
+
 /// An answer in wire form.
 pub struct Rendered {
     summary: Body<'static>,
@@ -46,6 +61,8 @@ pub struct Rendered {
     pub(crate) ttls: SmallVec<[u32; 8]>,
     /// The time that the TTLs count from.
     pub(crate) at: Seconds,
+    /// The table gets none of the records, so that clients on UDP are sent to TCP.
+    pub(crate) is_tcp_only: bool,
 }
 
 impl Rendered {
@@ -84,6 +101,7 @@ impl Rendered {
                 rcode: answer.rcode(),
                 secure: answer.is_secure(),
                 authoritative: answer.is_authoritative(),
+                ruled: Ruled::No,
                 additionals,
                 answers,
                 authorities,
@@ -92,7 +110,14 @@ impl Rendered {
             records: writer.out,
             ttls: writer.ttls,
             at: now,
+            is_tcp_only: false,
         }
+    }
+
+    /// The same, as the work of policy.
+    pub fn ruled(mut self, ruled: Ruled, is_tcp_only: bool) -> Self {
+        (self.summary.ruled, self.is_tcp_only) = (ruled, is_tcp_only);
+        self
     }
 
     /// The rendered records and what the header says of them.
@@ -101,6 +126,26 @@ impl Rendered {
             records: Some(&self.records),
             ..self.summary
         }
+    }
+
+    /// Whether `body` is the same but for its TTLs.
+    pub fn is_like(&self, body: &Body<'_>) -> bool {
+        let Some(mut records) = body
+            .records
+            .filter(|records| records.len() == self.records.len())
+            .map(<[u8]>::to_vec)
+        else {
+            return false;
+        };
+        for ttl in self.ttls.iter().map(|&at| at as usize..at as usize + 4) {
+            records[ttl.clone()].copy_from_slice(&self.records[ttl]);
+        }
+        !self.is_tcp_only
+            && self.body()
+                == Body {
+                    records: Some(&records),
+                    ..*body
+                }
     }
 
     pub(crate) fn records(&self) -> &[u8] {

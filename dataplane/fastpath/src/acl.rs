@@ -1,18 +1,32 @@
-//! Who may ask, and what they are told of ADoT.
+//! Who may ask, and on what terms.
 
-use std::net::IpAddr;
-use std::ops::RangeInclusive;
+use std::collections::{BTreeSet, HashMap};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
-/// The allowed source addresses.
+use crate::meter::Limiter;
+use crate::{Cookies, RateLimit};
+
+/// The allowed source addresses, and what else decides a reply besides the table.
 #[derive(Clone, Debug)]
 pub struct Acl {
-    prefixes: Vec<IpNet>,
-    /// Sorted and disjoint.
-    v4: Vec<RangeInclusive<u32>>,
-    v6: Vec<RangeInclusive<u128>>,
-    signalling: Option<Signalling>,
+    /// The longest that holds an address counts.
+    prefixes: Vec<(IpNet, Client)>,
+    /// The same for IPv4 and IPv6 as ranges, each up to the start of the next.
+    ranges: [Vec<(u128, Option<Client>)>; 2],
+    pub(crate) signalling: Option<Signalling>,
+    pub(crate) cookies: Option<Cookies>,
+    pub(crate) rate_limit: Option<RateLimit>,
+    /// The fast path makes this of `rate_limit`.
+    pub(crate) limiter: Option<Limiter>,
+}
+
+/// An allowed source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Client {
+    pub(crate) group: u8,
+    pub(crate) is_unlimited: bool,
 }
 
 /// A query that has ADOTD gets ADOTA in its reply (draft-dickson-dprive-adot-auth section 8).
@@ -27,25 +41,76 @@ pub struct Signalling {
 }
 
 impl Acl {
-    /// The client group of all allowed sources: they share one set of replies.
+    /// The group of the clients that are in no other.
     pub const GROUP: u8 = 0;
 
     /// Allows `prefixes`, which may overlap, and nothing else.
     pub fn new(prefixes: &[IpNet]) -> Self {
-        let mut prefixes = IpNet::aggregate(&prefixes.to_vec());
-        prefixes.sort();
-        let (mut v4, mut v6) = (Vec::new(), Vec::new());
-        for prefix in &prefixes {
-            match prefix {
-                IpNet::V4(net) => v4.push(net.network().into()..=net.broadcast().into()),
-                IpNet::V6(net) => v6.push(net.network().into()..=net.broadcast().into()),
-            }
+        Self::with_groups(prefixes, &[], &[])
+    }
+
+    /// The same, where the longest of `groups` gives a client its group, and the rate limit spares `unlimited`.
+    pub fn with_groups(allowed: &[IpNet], groups: &[(IpNet, u8)], unlimited: &[IpNet]) -> Self {
+        let merged = |prefixes: &[IpNet]| {
+            Prefixes::new(
+                IpNet::aggregate(&prefixes.to_vec())
+                    .into_iter()
+                    .map(|prefix| (prefix, ())),
+            )
+        };
+        let (allowed, groups, unlimited) = (
+            merged(allowed),
+            Prefixes::new(groups.iter().copied()),
+            merged(unlimited),
+        );
+        let client = |prefix| {
+            allowed.longest(prefix).map(|()| Client {
+                group: groups.longest(prefix).unwrap_or(Self::GROUP),
+                is_unlimited: unlimited.longest(prefix).is_some(),
+            })
+        };
+        let all: BTreeSet<_> = allowed
+            .0
+            .keys()
+            .chain(groups.0.keys())
+            .chain(unlimited.0.keys())
+            .copied()
+            .collect();
+        let mut edges = [BTreeSet::new(), BTreeSet::new()];
+        for prefix in &all {
+            let (family, last) = number(prefix.broadcast());
+            let after = last
+                .checked_add(1)
+                .filter(|&after| family == 1 || after <= u32::MAX.into());
+            edges[family].extend(after.into_iter().chain([number(prefix.network()).1]));
         }
+        let range = |family, start| {
+            (
+                start,
+                client(
+                    match family {
+                        0 => IpAddr::from(Ipv4Addr::from(start as u32)),
+                        _ => Ipv6Addr::from(start).into(),
+                    }
+                    .into(),
+                ),
+            )
+        };
         Self {
-            prefixes,
-            v4,
-            v6,
+            prefixes: all
+                .into_iter()
+                .filter_map(|prefix| Some((prefix, client(prefix)?)))
+                .collect(),
+            ranges: [0, 1].map(|family| {
+                edges[family]
+                    .iter()
+                    .map(|&start| range(family, start))
+                    .collect()
+            }),
             signalling: None,
+            cookies: None,
+            rate_limit: None,
+            limiter: None,
         }
     }
 
@@ -57,32 +122,63 @@ impl Acl {
         }
     }
 
-    #[inline]
-    pub(crate) fn signalling(&self) -> Option<Signalling> {
-        self.signalling
+    /// The same, with or without server cookies and a rate limit.
+    pub fn with_guards(self, cookies: Option<Cookies>, rate_limit: Option<RateLimit>) -> Self {
+        Self {
+            cookies,
+            rate_limit,
+            ..self
+        }
     }
 
     /// The group of an allowed client.
     #[inline]
     pub fn group(&self, client: IpAddr) -> Option<u8> {
-        match client {
-            IpAddr::V4(address) => covers(&self.v4, address.into()),
-            IpAddr::V6(address) => covers(&self.v6, address.into()),
-        }
-        .then_some(Self::GROUP)
+        Some(self.client(client)?.group)
     }
 
-    pub(crate) fn prefixes(&self) -> &[IpNet] {
+    #[inline]
+    pub(crate) fn client(&self, address: IpAddr) -> Option<Client> {
+        let (family, address) = number(address);
+        let ranges = &self.ranges[family];
+        ranges[..ranges.partition_point(|&(start, _)| start <= address)]
+            .last()?
+            .1
+    }
+
+    pub(crate) fn prefixes(&self) -> &[(IpNet, Client)] {
         &self.prefixes
     }
 }
 
 #[inline]
-fn covers<T: Ord>(ranges: &[RangeInclusive<T>], address: T) -> bool {
-    let index = ranges.partition_point(|range| *range.end() < address);
-    ranges
-        .get(index)
-        .is_some_and(|range| *range.start() <= address)
+fn number(address: IpAddr) -> (usize, u128) {
+    match address {
+        IpAddr::V4(address) => (0, address.to_bits().into()),
+        IpAddr::V6(address) => (1, address.to_bits()),
+    }
+}
+
+/// Values by prefix, and the lengths that occur.
+struct Prefixes<T>(HashMap<IpNet, T>, BTreeSet<u8>);
+
+impl<T: Copy> Prefixes<T> {
+    fn new(values: impl Iterator<Item = (IpNet, T)>) -> Self {
+        let values: HashMap<_, _> = values.collect();
+        let lengths = values.keys().map(IpNet::prefix_len).collect();
+        Self(values, lengths)
+    }
+
+    fn longest(&self, inner: IpNet) -> Option<T> {
+        self.1
+            .range(..=inner.prefix_len())
+            .rev()
+            .find_map(|&length| {
+                self.0
+                    .get(&IpNet::new(inner.addr(), length).ok()?.trunc())
+                    .copied()
+            })
+    }
 }
 
 #[cfg(test)]
@@ -122,6 +218,37 @@ mod tests {
         ] {
             assert!(!allows(&prefixes, client), "{client}");
         }
+    }
+
+    #[test]
+    fn the_longest_group_counts_and_lets_no_one_in() {
+        let net = |text: &str| text.parse().unwrap();
+        let acl = Acl::with_groups(
+            &[net("10.1.0.0/16")],
+            &[(net("10.0.0.0/8"), 1), (net("10.1.2.0/24"), 2)],
+            &[net("10.1.2.128/25")],
+        );
+        let found = [
+            "10.2.0.0",
+            "10.1.1.255",
+            "10.1.2.0",
+            "10.1.2.255",
+            "10.1.3.0",
+        ]
+        .map(|text| {
+            acl.client(text.parse().unwrap())
+                .map(|client| (client.group, client.is_unlimited))
+        });
+        assert_eq!(
+            found,
+            [
+                None,
+                Some((1, false)),
+                Some((2, false)),
+                Some((2, true)),
+                Some((1, false))
+            ]
+        );
     }
 
     #[test]

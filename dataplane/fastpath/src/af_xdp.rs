@@ -135,6 +135,7 @@ impl Worker {
         Thread::spawn(
             name,
             Some(core),
+            0,
             move || outbox.frames.ring(),
             |stop| self.run(stop),
         )
@@ -194,10 +195,13 @@ impl Worker {
                 continue;
             };
             let message = &mut buffer[envelope.message_at()..];
-            let action = responder.datagram(message, length, envelope.client().ip());
-            let sent = match batch.settle(action, message, || {
-                WayBack::Frame(Arc::clone(outbox), envelope)
-            }) {
+            let sent = match batch.serve(
+                &mut responder,
+                message,
+                length,
+                envelope.client().ip(),
+                || WayBack::Frame(Arc::clone(outbox), envelope),
+            ) {
                 Some(length) if outbox.port.fits(&envelope, length) => {
                     let length = envelope.seal(buffer, length);
                     xsk.send(frame, length)

@@ -47,17 +47,32 @@ pub enum Dropped {
     RingFull,
     /// A socket's receive buffer overflowed, or the kernel found the checksum wrong.
     SocketBuffer,
+    /// Its prefix was over the rate limit.
+    RateLimited,
+    /// A policy zone says to drop it.
+    Policy,
+}
+
+/// What is counted of a reply, besides that it was sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mark {
+    /// Policy withheld the answer.
+    Blocked,
+    /// The rate limit truncated it.
+    Truncated,
 }
 
 impl Dropped {
     /// Every reason.
-    pub const ALL: [Dropped; 6] = [
+    pub const ALL: [Dropped; 8] = [
         Self::Malformed,
         Self::Response,
         Self::BadAddress,
         Self::QueueFull,
         Self::RingFull,
         Self::SocketBuffer,
+        Self::RateLimited,
+        Self::Policy,
     ];
 
     /// The name in statistics.
@@ -69,6 +84,8 @@ impl Dropped {
             Self::QueueFull => "queue-full",
             Self::RingFull => "ring-full",
             Self::SocketBuffer => "socket-buffer",
+            Self::RateLimited => "rate-limited",
+            Self::Policy => "policy",
         }
     }
 }
@@ -85,6 +102,7 @@ struct Counts {
     received: AtomicU64,
     answered: AtomicU64,
     dropped: [AtomicU64; Dropped::ALL.len()],
+    marked: [AtomicU64; 2],
     send_errors: AtomicU64,
 }
 
@@ -122,6 +140,12 @@ impl Counters {
         self.counts.dropped[reason as usize].fetch_add(1, Relaxed);
     }
 
+    /// Counts a reply's mark, if it has one.
+    #[inline]
+    pub fn marked(&self, mark: Option<Mark>) {
+        mark.map(|mark| self.counts.marked[mark as usize].fetch_add(1, Relaxed));
+    }
+
     /// Counts an answered query whose reply the kernel would not take.
     pub(crate) fn send_failed(&self) {
         self.counts.send_errors.fetch_add(1, Relaxed);
@@ -135,6 +159,9 @@ pub struct Totals {
     pub queries: u64,
     answered: [u64; Tier::ALL.len()],
     dropped: [u64; Dropped::ALL.len()],
+    marked: [u64; 2],
+    /// Samples that their reader was too slow for.
+    pub lost_samples: u64,
     /// Replies, counted as answered, that the kernel would not take.
     pub send_errors: u64,
     latency: [Histogram<u64>; Tier::ALL.len()],
@@ -146,6 +173,8 @@ impl Default for Totals {
             queries: 0,
             answered: Default::default(),
             dropped: Default::default(),
+            marked: [0; 2],
+            lost_samples: 0,
             send_errors: 0,
             latency: std::array::from_fn(|_| histogram()),
         }
@@ -163,6 +192,11 @@ impl Totals {
         self.dropped[reason as usize]
     }
 
+    /// Replies with this mark.
+    pub fn marked(&self, mark: Mark) -> u64 {
+        self.marked[mark as usize]
+    }
+
     /// Queries that are neither answered nor dropped yet.
     pub fn in_flight(&self) -> u64 {
         self.queries
@@ -178,7 +212,9 @@ impl Totals {
     pub(crate) fn add(&mut self, counters: &Counters) {
         let (counts, tier) = (&counters.counts, counters.tier as usize);
         self.answered[tier] += counts.answered.load(Relaxed);
-        for (total, count) in self.dropped.iter_mut().zip(&counts.dropped) {
+        for (total, count) in (self.dropped.iter_mut().chain(&mut self.marked))
+            .zip(counts.dropped.iter().chain(&counts.marked))
+        {
             *total += count.load(Relaxed);
         }
         self.queries += counts.received.load(Relaxed);
@@ -195,8 +231,18 @@ impl Totals {
     pub(crate) fn merge(&mut self, other: &Totals) {
         self.queries += other.queries;
         self.send_errors += other.send_errors;
-        let ours = self.answered.iter_mut().chain(&mut self.dropped);
-        for (total, count) in ours.zip(other.answered.iter().chain(&other.dropped)) {
+        let ours = self
+            .answered
+            .iter_mut()
+            .chain(&mut self.dropped)
+            .chain(&mut self.marked);
+        for (total, count) in ours.zip(
+            other
+                .answered
+                .iter()
+                .chain(&other.dropped)
+                .chain(&other.marked),
+        ) {
             *total += count;
         }
         for (total, latency) in self.latency.iter_mut().zip(&other.latency) {
@@ -206,10 +252,14 @@ impl Totals {
         }
     }
 
-    /// Adds queries that only the kernel saw, and answered.
-    pub(crate) fn add_kernel_answers(&mut self, count: u64) {
-        self.queries += count;
-        self.answered[Tier::Kernel as usize] += count;
+    /// Adds what the XDP program has done.
+    pub(crate) fn add_kernel(&mut self, counts: shrike_xdp::Counts) {
+        self.queries += counts.answered;
+        self.answered[Tier::Kernel as usize] += counts.answered;
+        self.marked[Mark::Blocked as usize] += counts.blocked;
+        self.marked[Mark::Truncated as usize] += counts.truncated;
+        self.lost_samples += counts.lost_samples;
+        self.add_kernel_drops(Dropped::RateLimited, counts.dropped);
     }
 
     /// Adds queries that only the kernel saw, and dropped.

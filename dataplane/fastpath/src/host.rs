@@ -16,6 +16,7 @@ const ETHTOOL_GDRVINFO: u32 = 0x03;
 const ETHTOOL_GFLAGS: u32 = 0x25;
 const ETHTOOL_GCHANNELS: u32 = 0x3c;
 const ETH_FLAG_RXVLAN: u32 = 1 << 8;
+const ETH_FLAG_LRO: u32 = 1 << 15;
 
 /// As long as `struct ethtool_drvinfo`, the longest reply to those commands.
 type EthtoolData = [u32; 49];
@@ -60,20 +61,100 @@ pub(crate) fn addresses() -> io::Result<Vec<Address>> {
 }
 
 /// A network interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Link {
-    pub(crate) index: u32,
-    pub(crate) mac: [u8; 6],
-    pub(crate) mtu: u32,
-    pub(crate) queues: u32,
-    pub(crate) is_ethernet: bool,
-    pub(crate) is_veth: bool,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Link {
+    /// Its number.
+    pub index: u32,
+    /// Its Ethernet address.
+    pub mac: [u8; 6],
+    /// Its MTU.
+    pub mtu: u32,
+    /// Its receive queues.
+    pub queues: u32,
+    /// Whether its frames are Ethernet's.
+    pub is_ethernet: bool,
+    /// Whether it is one end of a veth pair.
+    pub is_veth: bool,
     /// VLAN devices sit on it, and it takes their tags off before XDP sees a frame.
-    pub(crate) hides_tags: bool,
+    pub hides_tags: bool,
+}
+
+/// What only a diagnosis needs to know of an interface.
+#[derive(Clone, Debug)]
+pub struct Details {
+    /// Its driver's name.
+    pub driver: String,
+    /// The receive queues that it could have.
+    pub max_queues: u32,
+    /// Whether it merges received frames.
+    pub has_lro: bool,
+    /// The attached XDP program's ID, and its name if that can be read.
+    pub xdp: Option<(u32, Option<String>)>,
+}
+
+impl Details {
+    /// Those of the interface with this name and number.
+    pub fn of(name: &str, index: u32) -> io::Result<Self> {
+        let socket = UdpSocket::bind("0.0.0.0:0")?.into();
+        let ([_, rx, _, _, combined, ..], [_, flags, ..]) = (
+            ethtool(&socket, name, ETHTOOL_GCHANNELS),
+            ethtool(&socket, name, ETHTOOL_GFLAGS),
+        );
+        let driver = ethtool(&socket, name, ETHTOOL_GDRVINFO).map(u32::to_ne_bytes)[1..9].concat();
+        Ok(Self {
+            driver: driver
+                .into_iter()
+                .take_while(|&byte| byte != 0)
+                .map(char::from)
+                .collect(),
+            max_queues: rx.max(combined),
+            has_lro: flags & ETH_FLAG_LRO != 0,
+            xdp: xdp_program(index)?.map(|id| (id, shrike_xdp::program_name(id))),
+        })
+    }
+}
+
+/// Asks netlink for the link, and looks in its `IFLA_XDP` for `IFLA_XDP_PROG_ID`.
+fn xdp_program(index: u32) -> io::Result<Option<u32>> {
+    fn attribute(mut rest: &[u8], wanted: u16) -> Option<&[u8]> {
+        loop {
+            let &[l0, l1, t0, t1] = rest.first_chunk()?;
+            let length = usize::from(u16::from_ne_bytes([l0, l1])).max(4);
+            if u16::from_ne_bytes([t0, t1]) & libc::NLA_TYPE_MASK as u16 == wanted {
+                return rest.get(4..length);
+            }
+            rest = rest.get(length.next_multiple_of(4)..)?;
+        }
+    }
+    let socket = socket::socket(
+        AddressFamily::Netlink,
+        SockType::Raw,
+        SockFlag::SOCK_CLOEXEC,
+        SockProtocol::NetlinkRoute,
+    )?;
+    let kind = [libc::RTM_GETLINK, libc::NLM_F_REQUEST as u16].map(u16::to_ne_bytes);
+    let request = [
+        &32u32.to_ne_bytes()[..],
+        kind.as_flattened(),
+        &[0; 12],
+        &index.to_ne_bytes(),
+        &[0; 8],
+    ]
+    .concat();
+    nix::unistd::write(&socket, &request)?;
+    let mut reply = vec![0; 1 << 16];
+    let length = nix::unistd::read(&socket, &mut reply)?;
+    let id = reply.get(request.len()..length).and_then(|rest| {
+        attribute(attribute(rest, libc::IFLA_XDP)?, 4)?
+            .first_chunk()
+            .copied()
+    });
+    Ok(id.map(u32::from_ne_bytes))
 }
 
 impl Link {
-    pub(crate) fn named(name: &str) -> io::Result<Self> {
+    /// The interface with this name.
+    pub fn named(name: &str) -> io::Result<Self> {
         let index = if_nametoindex(name)?;
         let socket = socket::socket(
             AddressFamily::Inet,

@@ -1,6 +1,6 @@
 //! What a worker hands to the control plane, and the way back for the reply.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -10,7 +10,7 @@ use crate::af_xdp::{Outbox, WakeUp};
 use crate::frame::Envelope;
 use crate::query::MAX_HEAD;
 use crate::socket::{Route, Socket};
-use crate::{Counters, Query, Reply};
+use crate::{Counters, Query, Reply, Tap, Transport};
 
 /// No resolver-id is longer.
 const MAX_IDENTIFIER: usize = 64;
@@ -92,12 +92,29 @@ pub struct Miss {
     pub(crate) request: Request,
     pub(crate) received: Instant,
     pub(crate) way_back: WayBack,
+    /// Its query was sampled.
+    pub(crate) tap: Option<Arc<Tap>>,
 }
 
 /// A reply leaves the way that its query came, so it needs no route or neighbour entry.
 pub(crate) enum WayBack {
     Socket(Arc<Socket>, Route),
     Frame(Arc<Outbox>, Envelope),
+}
+
+impl WayBack {
+    /// The client's address and ours.
+    pub(crate) fn ends(&self) -> (SocketAddr, SocketAddr) {
+        match self {
+            Self::Socket(socket, route) => (
+                route.client,
+                route
+                    .local
+                    .map_or(socket.address, |(ip, _)| (ip, socket.address.port()).into()),
+            ),
+            Self::Frame(_, envelope) => (envelope.client(), envelope.server()),
+        }
+    }
 }
 
 impl Miss {
@@ -108,10 +125,7 @@ impl Miss {
 
     /// Who asked.
     pub fn client(&self) -> IpAddr {
-        match &self.way_back {
-            WayBack::Socket(_, route) => route.client.ip(),
-            WayBack::Frame(_, envelope) => envelope.client().ip(),
-        }
+        self.way_back.ends().0.ip()
     }
 
     /// Sends the reply without waiting, and counts it in `counters`. If that takes a worker which
@@ -121,12 +135,15 @@ impl Miss {
         let mut message = [0; MAX_UDP_REPLY];
         message[..MAX_HEAD].copy_from_slice(head);
         let length = reply.write(query, &mut message[..query.udp_limit()]);
+        counters.marked(reply.mark());
         self.send(&message[..length], counters)
     }
 
     /// The same for a message of the caller's making, which must fit a UDP reply.
     pub fn send(self, message: &[u8], counters: &Counters) -> Option<WakeUp> {
         counters.answered(1, self.received.elapsed());
+        self.tap
+            .inspect(|tap| tap.add(self.way_back.ends(), Transport::Udp, true, message));
         let sent = match self.way_back {
             WayBack::Socket(socket, route) => {
                 socket.send(message, &route).then_some(None).ok_or(())

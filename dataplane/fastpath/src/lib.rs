@@ -6,25 +6,32 @@
 
 mod acl;
 mod af_xdp;
+mod cookie;
 mod counters;
 pub mod frame;
 pub mod host;
 mod job;
+mod meter;
 mod plane;
+pub mod privileges;
 mod query;
 mod queue;
 mod reply;
 mod responder;
 mod socket;
+mod tap;
 mod worker;
 
 pub use acl::{Acl, Signalling};
 pub use af_xdp::WakeUp;
-pub use counters::{Counters, Dropped, Tier, Totals};
+pub use cookie::Cookies;
+pub use counters::{Counters, Dropped, Mark, Tier, Totals};
 pub use job::{Job, Miss, Request};
+pub use meter::RateLimit;
 pub use plane::{Error, FastPath, InterfaceStatus, Mode, Settings};
 pub use query::Query;
 pub use queue::Queue;
 pub use reply::{Ede, Reply};
 pub use responder::{Action, Responder};
-pub use shrike_xdp::Hook;
+pub use shrike_xdp::{Hook, Pins};
+pub use tap::{Sample, Tap, Transport};

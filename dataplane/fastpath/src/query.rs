@@ -4,6 +4,7 @@ use domain::base::iana::OptRcode;
 use shrike_cache::table::{Key, MAX_UDP_REPLY, Variant};
 use shrike_cache::{Name, Rtype};
 
+use crate::cookie::Cookie;
 use crate::{Dropped, Ede, Reply, Signalling};
 
 pub(crate) const HEADER: usize = 12;
@@ -11,6 +12,8 @@ pub(crate) const HEADER: usize = 12;
 pub(crate) const MAX_HEAD: usize = HEADER + 255 + 4;
 const CLASSIC_UDP_SIZE: usize = 512;
 const CLASS_IN: u16 = 1;
+
+pub(crate) const OPTION_COOKIE: u16 = 10;
 
 pub(crate) const QR: u16 = 0x8000;
 pub(crate) const OPCODE: u16 = 0x7800;
@@ -46,6 +49,8 @@ pub(crate) struct Edns {
     pub(crate) desire: Option<(u8, (u16, u8))>,
     /// Where the Recursive-Identifier starts and ends.
     identifier: [u16; 2],
+    /// The cookie that the reply gets.
+    pub(crate) cookie: Option<Cookie>,
 }
 
 impl Query {
@@ -112,6 +117,7 @@ impl Query {
                     options: [fields + 10, end].map(|at| at as u16),
                     desire: None,
                     identifier: [0; 2],
+                    cookie: None,
                 });
                 let in_place = earlier.is_none() && index >= skipped && message[at] == 0;
                 // A later version may lay its data out differently, and gets BADVERS regardless.
@@ -189,6 +195,29 @@ impl Query {
             }
             at += 4 + usize::from(length);
         }
+    }
+
+    /// The data of the first cookie option, in a message of EDNS version 0 whose options are whole.
+    #[inline]
+    pub(crate) fn cookie<'m>(&self, message: &'m [u8]) -> Option<&'m [u8]> {
+        let [start, end] = self
+            .edns
+            .filter(|edns| edns.version == 0)?
+            .options
+            .map(usize::from);
+        let mut options = message.get(start..end)?;
+        loop {
+            let (code, length) = (word(options, 0)?, usize::from(word(options, 2)?));
+            let option = options.split_off(..4 + length)?;
+            if code == OPTION_COOKIE {
+                return Some(&option[4..]);
+            }
+        }
+    }
+
+    /// Whether `message` has no question, and so asks only for a cookie (RFC 7873 section 5.4).
+    pub(crate) fn is_bare(&self, message: &[u8]) -> bool {
+        self.flags & OPCODE == 0 && message[4..HEADER] == [0, 0, 0, 0, 0, 0, 0, 1]
     }
 
     pub(crate) fn identifier<'m>(&self, message: &'m [u8]) -> &'m [u8] {

@@ -4,13 +4,16 @@
 
 use domain::base::iana::{OptRcode, Rcode};
 use shrike_cache::table::MAX_UDP_REPLY;
-use shrike_cache::{Body, Rtype};
+use shrike_cache::{Body, Rtype, Ruled};
 
-use crate::query::{AA, AD, CD, DO, Edns, HEADER, OPCODE, QR, Query, RA, RD, TC};
+use crate::Mark;
+use crate::query::{AA, AD, CD, DO, Edns, HEADER, OPCODE, OPTION_COOKIE, QR, Query, RA, RD, TC};
 
 const OPT_LENGTH: usize = 11;
 /// ADOTA, with its code and length.
 const OFFER_LENGTH: usize = 5;
+/// A cookie, with its code and length.
+const COOKIE_LENGTH: usize = 28;
 const OPTION_EDE: u16 = 15;
 /// An option's code and length, and the error's own code.
 const EDE_OVERHEAD: usize = 6;
@@ -32,6 +35,7 @@ pub struct Ede<'a> {
 
 impl<'a> Ede<'a> {
     pub(crate) const OTHER: u16 = 0;
+    const BLOCKED: u16 = 15;
     /// The client may not ask this.
     pub const PROHIBITED: u16 = 18;
     pub(crate) const NOT_SUPPORTED: u16 = 21;
@@ -49,16 +53,24 @@ impl<'a> Reply<'a> {
         Self {
             rcode: body.rcode.into(),
             body,
-            ede: None,
+            ede: (body.ruled == Ruled::Blocked).then_some(Ede::new(Ede::BLOCKED, "")),
         }
     }
 
     /// A failure, with its reason.
     pub const fn error(rcode: OptRcode, ede: Ede<'a>) -> Self {
+        Self {
+            ede: Some(ede),
+            ..Self::empty(rcode)
+        }
+    }
+
+    pub(crate) const fn empty(rcode: OptRcode) -> Self {
         let body = Body {
             rcode: Rcode::NOERROR,
             secure: false,
             authoritative: false,
+            ruled: Ruled::No,
             additionals: 0,
             answers: 0,
             authorities: 0,
@@ -67,14 +79,26 @@ impl<'a> Reply<'a> {
         Self {
             rcode,
             body,
-            ede: Some(ede),
+            ede: None,
         }
     }
 
-    /// The same reply with a remark, such as that it is stale.
+    /// The same reply without its records, which sends the client to TCP.
+    pub const fn truncated(mut self) -> Self {
+        self.body.records = None;
+        self
+    }
+
+    /// What is counted of it.
+    #[inline]
+    pub fn mark(&self) -> Option<Mark> {
+        (self.body.ruled == Ruled::Blocked).then_some(Mark::Blocked)
+    }
+
+    /// The same reply with a remark, such as that it is stale, unless it has one.
     pub fn remark(self, ede: Ede<'a>) -> Self {
         Self {
-            ede: Some(ede),
+            ede: self.ede.or(Some(ede)),
             ..self
         }
     }
@@ -82,7 +106,12 @@ impl<'a> Reply<'a> {
     /// A buffer of this length holds the reply untruncated.
     pub(crate) fn room(&self, query: &Query) -> usize {
         let ede = self.ede.map_or(0, |ede| EDE_OVERHEAD + ede.text.len());
-        query.head + self.body.records.map_or(0, <[u8]>::len) + OPT_LENGTH + OFFER_LENGTH + ede
+        query.head
+            + self.body.records.map_or(0, <[u8]>::len)
+            + OPT_LENGTH
+            + OFFER_LENGTH
+            + COOKIE_LENGTH
+            + ede
     }
 
     /// Writes the reply over `message`, which starts with the query's header and question, and
@@ -91,7 +120,9 @@ impl<'a> Reply<'a> {
     #[inline]
     pub(crate) fn write(&self, query: &Query, message: &mut [u8]) -> usize {
         let opt = query.edns.map_or(0, |edns| {
-            OPT_LENGTH + edns.desire.map_or(0, |_| OFFER_LENGTH)
+            OPT_LENGTH
+                + edns.desire.map_or(0, |_| OFFER_LENGTH)
+                + edns.cookie.map_or(0, |_| COOKIE_LENGTH)
         });
         let records = self
             .body
@@ -141,8 +172,18 @@ impl<'a> Reply<'a> {
             let [high, low] = code.to_be_bytes();
             offer.copy_from_slice(&[high, low, 0, 1, value]);
         }
+        let (cookie, options) = options.split_at_mut(edns.cookie.map_or(0, |_| COOKIE_LENGTH));
+        if let Some(value) = edns.cookie {
+            cookie[..4].copy_from_slice(
+                [OPTION_COOKIE, value.len() as u16]
+                    .map(u16::to_be_bytes)
+                    .as_flattened(),
+            );
+            cookie[4..].copy_from_slice(&value);
+        }
         // RFC 8914 section 3: leave the error out rather than truncate the reply for it.
         let length = offer.len()
+            + cookie.len()
             + match self.ede {
                 Some(ede) if EDE_OVERHEAD + ede.text.len() <= options.len() => {
                     let head = [OPTION_EDE, 2 + ede.text.len() as u16, ede.code];

@@ -1,6 +1,7 @@
 //! What the two kinds of worker have in common.
 
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
@@ -11,18 +12,23 @@ use core_affinity::CoreId;
 use shrike_cache::Table;
 
 use crate::job::WayBack;
-use crate::{Acl, Action, Counters, Dropped, Job, Miss, Queue, Request};
+use crate::{
+    Acl, Action, Counters, Dropped, Job, Miss, Queue, Request, Responder, Tap, Transport,
+    privileges,
+};
 
 /// What all workers share with the control plane.
 pub(crate) struct Shared {
     pub(crate) table: Arc<Table>,
     pub(crate) acl: ArcSwap<Acl>,
     pub(crate) jobs: Queue<Job>,
+    pub(crate) tap: Arc<Tap>,
 }
 
 /// The book-keeping for one batch of messages.
 pub(crate) struct Batch<'a> {
     jobs: &'a Queue<Job>,
+    tap: &'a Arc<Tap>,
     counters: &'a Counters,
     started: Instant,
     answered: usize,
@@ -34,6 +40,7 @@ impl<'a> Batch<'a> {
         counters.received(messages);
         Self {
             jobs: &shared.jobs,
+            tap: &shared.tap,
             counters,
             started: Instant::now(),
             answered: 0,
@@ -41,23 +48,36 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Counts what became of `message`, and passes on what the control plane must do about it.
-    /// Returns the reply's length if there is one to send.
+    /// Turns the `length` bytes that start `message` into their reply, or passes them on, and counts
+    /// that. Returns the reply's length if there is one to send.
     #[inline]
-    pub(crate) fn settle(
+    pub(crate) fn serve(
         &mut self,
-        action: Action,
-        message: &[u8],
-        way_back: impl FnOnce() -> WayBack,
+        responder: &mut Responder<'_>,
+        message: &mut [u8],
+        length: usize,
+        client: IpAddr,
+        way_back: impl Fn() -> WayBack,
     ) -> Option<usize> {
-        let received = self.started;
+        let tap = self.tap.picks().then_some(self.tap);
+        tap.inspect(|tap| tap.add(way_back().ends(), Transport::Udp, false, &message[..length]));
+        let (action, received) = (responder.datagram(message, length, client), self.started);
         let miss = |query, group| Miss {
             request: Request::new(query, group, message),
             received,
             way_back: way_back(),
+            tap: tap.cloned(),
         };
         match action {
-            Action::Reply { length, refresh } => {
+            Action::Reply {
+                length,
+                refresh,
+                mark,
+            } => {
+                tap.inspect(|tap| {
+                    tap.add(way_back().ends(), Transport::Udp, true, &message[..length])
+                });
+                self.counters.marked(mark);
                 if let Some((query, group)) = refresh {
                     // If the queue is full, the answer simply runs out.
                     self.queue(Job::Refresh(Request::new(query, group, message)));
@@ -105,16 +125,18 @@ pub(crate) struct Thread {
 }
 
 impl Thread {
-    /// Starts `run`, which gets the stop flag, on `core` if one is given.
+    /// Starts `run`, which gets the stop flag, on `core` if one is given and with no other `capabilities`.
     pub(crate) fn spawn(
         name: String,
         core: Option<usize>,
+        capabilities: u64,
         wake: impl Fn() + Send + Sync + 'static,
         run: impl FnOnce(&AtomicBool) + Send + 'static,
     ) -> io::Result<Self> {
         let stop = Arc::new(AtomicBool::new(false));
         let flag = Arc::clone(&stop);
         let handle = thread::Builder::new().name(name.clone()).spawn(move || {
+            privileges::keep_only(capabilities);
             if let Some(id) = core
                 && !core_affinity::set_for_current(CoreId { id })
             {

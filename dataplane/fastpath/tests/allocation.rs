@@ -73,6 +73,8 @@ fn workers_allocate_nothing_for_hits_misses_or_errors() {
         let lab = Lab::new().unwrap();
         let address = (lab.server.ipv4, 53).into();
         let settings = Settings {
+            keep_answering: false,
+            pin_dir: "/nonexistent".into(),
             listen: vec![address],
             interfaces: vec![lab.server.name.clone()],
             mode,

@@ -3,10 +3,10 @@
 use anyhow::{Result, bail};
 
 use super::Section;
+use crate::race::Race;
 use crate::race::contestant::{Contestant, Server};
 use crate::race::lane::Track;
 use crate::race::report::{Cell, Column, Row, Table, Target};
-use crate::race::{Race, host};
 
 const CACHE_MIB: usize = 48;
 
@@ -38,7 +38,7 @@ fn row(race: &Race, track: &Track, contestant: Contestant) -> Result<Row> {
         bail!("{contestant} has no counters that show its misses");
     };
     let misses = stats.answered_by("control");
-    let resident = host::resident_mib(shrike.process().pid())?;
+    let resident = shrike.process().memory("VmRSS")?;
     let target = Target {
         goal: format!("all fit in {CACHE_MIB} MiB"),
         met: Some(misses == 0),

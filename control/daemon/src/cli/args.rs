@@ -46,6 +46,24 @@ pub(super) enum Command {
     Stats,
     /// Show each upstream server's health
     Upstreams,
+    /// Watch rates, latency, and the busiest names and clients
+    Top,
+    /// Check whether the fast path will work here, and say what to change
+    Doctor {
+        /// The interface to check [default: every Ethernet interface]
+        interface: Option<String>,
+    },
+    /// Remove the program and table that keep-answering has left in the kernel
+    Detach(super::detach::Args),
+    /// Show the lists, or which rule applies to a name
+    #[command(subcommand)]
+    Policy(super::policy::Command),
+    /// Write manual pages and shell completions, for a package
+    #[command(hide = true)]
+    Manual {
+        /// The directory that stands for /usr/share
+        directory: PathBuf,
+    },
     /// Apply the configuration file again, and keep the cache
     Reload,
     /// Read or flush the cache

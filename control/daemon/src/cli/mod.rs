@@ -2,14 +2,19 @@
 
 mod adot;
 mod args;
+mod detach;
 mod discover;
+mod doctor;
 mod hints;
+mod manual;
 mod odar;
 mod output;
+mod policy;
 mod table;
 #[cfg(test)]
 mod tests;
 mod text;
+mod top;
 
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::Path;
@@ -67,6 +72,11 @@ fn execute(cli: Cli, writer: &mut dyn Write) -> Result<()> {
         Command::Status => out.print(&ask(socket, &Request::Status {})?, text::status),
         Command::Stats => out.print(&ask(socket, &Request::Stats {})?, text::stats),
         Command::Upstreams => list(socket, &Request::Upstreams {}, &mut out, text::upstreams),
+        Command::Top => top::run(socket, cli.json, &mut out),
+        Command::Doctor { interface } => doctor::run(interface, &mut out),
+        Command::Detach(args) => detach::run(args, &mut out),
+        Command::Policy(command) => policy::run(command, socket, &mut out),
+        Command::Manual { directory } => manual::write(&directory),
         Command::Reload => out.print(&ask(socket, &Request::Reload {})?, text::reloaded),
         Command::Cache(command) => cache(command, socket, &mut out),
         Command::Trace {

@@ -11,7 +11,15 @@ use super::{Error, values};
 pub(super) const KEYS: Keys = Keys {
     section: "cache",
     repeats: false,
-    names: &["size", "min-ttl", "max-ttl", "serve-stale", "prefetch"],
+    names: &[
+        "size",
+        "min-ttl",
+        "max-ttl",
+        "serve-stale",
+        "prefetch",
+        "persist",
+        "save-every",
+    ],
 };
 
 const DAY: Duration = Duration::from_hours(24);
@@ -32,11 +40,19 @@ pub struct Cache {
     pub serve_stale: Duration,
     /// Refresh popular entries before they expire.
     pub prefetch: bool,
+    /// If the cache outlasts a restart, the time between two snapshots.
+    pub save_every: Option<Duration>,
 }
 
 impl Cache {
     pub(super) fn load(section: &Section<'_>) -> Result<Self, Error> {
+        let save_every = section.get_or("save-every", Duration::from_mins(10), |value| {
+            value.parse(|text| values::duration(text, Duration::from_secs(1), DAY))
+        })?;
         let cache = Self {
+            save_every: section
+                .get_or("persist", true, Value::boolean)?
+                .then_some(save_every),
             size: section.get_or("size", ByteSize::mib(256).as_u64(), |value| {
                 value.parse(|text| values::size(text, ByteSize::mib(1), ByteSize::gib(16)))
             })?,

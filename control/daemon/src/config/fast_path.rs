@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +13,15 @@ use super::{Error, Source, values};
 pub(super) const KEYS: Keys = Keys {
     section: "fast-path",
     repeats: false,
-    names: &["interfaces", "mode", "attach", "cores", "busy-poll"],
+    names: &[
+        "interfaces",
+        "mode",
+        "attach",
+        "cores",
+        "busy-poll",
+        "keep-answering",
+        "pin-dir",
+    ],
 };
 
 /// The last core that a `cpu_set_t` can name.
@@ -34,6 +43,10 @@ pub struct FastPath {
     pub cores: Vec<usize>,
     /// Workers poll the device instead of sleeping.
     pub busy_poll: bool,
+    /// The kernel tier outlasts the daemon.
+    pub keep_answering: bool,
+    /// Where it is pinned for that.
+    pub pin_dir: PathBuf,
 }
 
 /// Which tier answers hits.
@@ -86,10 +99,16 @@ impl FastPath {
             );
             return Err(section.error("mode", message));
         }
+        let keep_answering = section.get_or("keep-answering", false, Value::boolean)?;
+        if keep_answering && (interfaces.is_empty() || matches!(mode, Mode::AfXdp | Mode::Off)) {
+            return Err(section.error("keep-answering", "only the kernel tier can outlast the daemon; this needs an interface, and mode \"auto\" or \"kernel\""));
+        }
         let cores = section.list("cores").unwrap_or_default();
         Ok(Self {
             interfaces,
             mode,
+            keep_answering,
+            pin_dir: section.get_or("pin-dir", default_pin_dir(), Value::path)?,
             attach: section.get_or("attach", None, |value| {
                 value.parse(|text| {
                     values::choice(text, &[Attach::Native, Attach::Generic]).map(Some)
@@ -116,6 +135,18 @@ impl FastPath {
             _ => return None,
         };
         Some(warning.to_owned())
+    }
+}
+
+/// The package mounts a BPF file system that the daemon's user may write, since the system's is root's alone.
+pub fn default_pin_dir() -> PathBuf {
+    let packaged = Path::new("/run/shrike_pins");
+    let is_mounted = nix::sys::statfs::statfs(packaged)
+        .is_ok_and(|found| found.filesystem_type() == nix::sys::statfs::BPF_FS_MAGIC);
+    if is_mounted {
+        packaged.into()
+    } else {
+        "/sys/fs/bpf/shrike".into()
     }
 }
 

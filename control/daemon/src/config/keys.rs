@@ -3,11 +3,11 @@
 use std::fmt;
 
 use super::{
-    adot, cache, dnssec, encrypted, fast_path, forward, in_tree, mdns, odar, recursion, server,
-    zone,
+    adot, cache, dnssec, encrypted, fast_path, forward, in_tree, mdns, monitoring, odar, policy,
+    rate_limit, recursion, server, zone,
 };
 
-pub(super) const SECTIONS: [&Keys; 14] = [
+pub(super) const SECTIONS: [&Keys; 22] = [
     &server::KEYS,
     &fast_path::KEYS,
     &cache::KEYS,
@@ -22,6 +22,14 @@ pub(super) const SECTIONS: [&Keys; 14] = [
     &adot::PIN_KEYS,
     &odar::KEYS,
     &odar::TRUST_KEYS,
+    &policy::KEYS,
+    &policy::GROUP_KEYS,
+    &policy::LOCAL_KEYS,
+    &policy::ALLOW_KEYS,
+    &policy::BLOCK_KEYS,
+    &rate_limit::KEYS,
+    &monitoring::METRICS_KEYS,
+    &monitoring::DNSTAP_KEYS,
 ];
 
 /// A key of another section is suggested only when it is at least this alike, out of 1.
@@ -78,9 +86,10 @@ fn nearest_key<'a>(key: &str, sections: &[&'a Keys]) -> (f64, &'a Keys, &'static
     (score, section, name)
 }
 
+/// Of equals, the first.
 fn best<T>(scored: impl IntoIterator<Item = (f64, T)>) -> (f64, T) {
     (scored.into_iter())
-        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .min_by(|a, b| b.0.total_cmp(&a.0))
         .expect("there are sections, and each has keys")
 }
 

@@ -14,7 +14,10 @@ mod forward;
 mod in_tree;
 mod keys;
 mod mdns;
+mod monitoring;
 mod odar;
+mod policy;
+mod rate_limit;
 mod recursion;
 mod server;
 #[cfg(test)]
@@ -38,10 +41,13 @@ pub use dnssec::Dnssec;
 use document::Document;
 pub use encrypted::Encrypted;
 pub use error::Error;
-pub use fast_path::{Attach, FastPath, Mode};
+pub use fast_path::{Attach, FastPath, Mode, default_pin_dir};
 pub use forward::{Discovery, Forward};
 pub use mdns::Mdns;
+pub use monitoring::{Dnstap, DnstapTarget};
 pub use odar::{Odar, OdarPolicy};
+pub use policy::Policies;
+pub use rate_limit::RateLimits;
 pub use server::{MAX_ALLOW, Server};
 pub use upstream::{Place, Upstream};
 pub(crate) use upstream::{reaches, url};
@@ -102,6 +108,10 @@ impl Source {
             forward: forward::load(&root.sections(&forward::KEYS)?, self, &own, &odar)?,
             recursion: recursion::load(&root.section(&recursion::KEYS)?)?,
             dnssec,
+            rate_limits: RateLimits::load(&root.section(&rate_limit::KEYS)?)?,
+            metrics: monitoring::metrics(&root.section(&monitoring::METRICS_KEYS)?)?,
+            dnstap: Dnstap::load(&root.section(&monitoring::DNSTAP_KEYS)?)?,
+            policies: Policies::default(),
             zones: Vec::new(),
             in_tree: Vec::new(),
             server,
@@ -135,6 +145,7 @@ impl Source {
             claim(&hint.zone, "an in-tree hint")
                 .map_err(|message| section.error("zone", message))?;
         }
+        config.policies = Policies::load(&root, &config, claim)?;
         Ok(config)
     }
 }
@@ -166,6 +177,14 @@ pub struct Config {
     pub adot: Adot,
     /// `[odar]`, and each `[[odar-trust]]`.
     pub odar: Odar,
+    /// `[policy]`, and each `[[group]]`, `[[local]]`, `[[allow]]` and `[[block]]`.
+    pub policies: Policies,
+    /// `[rate-limit]`
+    pub rate_limits: RateLimits,
+    /// `metrics.listen`
+    pub metrics: Option<std::net::SocketAddr>,
+    /// `[dnstap]`
+    pub dnstap: Option<Dnstap>,
 }
 
 impl Config {
@@ -177,6 +196,7 @@ impl Config {
         warnings.extend(self.forward.iter().filter_map(Forward::warning));
         warnings.extend(self.encrypted.warning());
         warnings.extend(self.odar.warning());
+        warnings.extend(self.policies.warnings());
         for (zone, _) in &self.adot.pinned {
             let forward = self
                 .forward
@@ -187,7 +207,7 @@ impl Config {
                 format!("the pin for \"{zone}\" has no effect, since its names are forwarded")
             }));
         }
-        for zone in &self.zones {
+        for zone in self.zones.iter().chain(&self.policies.feeds) {
             let Content::Primaries(primaries, _) = &zone.content else {
                 continue;
             };
@@ -239,6 +259,14 @@ impl Config {
                 "fast-path.busy-poll",
                 fast_path.busy_poll != new.fast_path.busy_poll,
             ),
+            (
+                "fast-path.keep-answering",
+                fast_path.keep_answering != new.fast_path.keep_answering,
+            ),
+            (
+                "fast-path.pin-dir",
+                fast_path.pin_dir != new.fast_path.pin_dir,
+            ),
             ("cache.size", self.cache.size != new.cache.size),
             (
                 "encrypted.dot",
@@ -256,6 +284,7 @@ impl Config {
                 "adot.adotd-option",
                 self.adot.codes.adotd != new.adot.codes.adotd,
             ),
+            ("metrics.listen", self.metrics != new.metrics),
         ]
         .into_iter()
         .filter_map(|(key, changed)| changed.then_some(key))

@@ -24,6 +24,7 @@ pub(super) const KEYS: Keys = Keys {
         "tcp-idle-timeout",
         "tcp-connections",
         "tcp-connections-per-client",
+        "cookies",
     ],
 };
 
@@ -72,6 +73,8 @@ pub struct Server {
     pub tcp_connections: usize,
     /// The most TCP connections from one address.
     pub tcp_connections_per_client: usize,
+    /// Answer clients' cookies.
+    pub cookies: bool,
 }
 
 impl Server {
@@ -91,6 +94,7 @@ impl Server {
             control_socket_defaulted: control_socket.is_none(),
             control_socket: control_socket.unwrap_or_else(control::default_path),
             state_dir: section.get_or("state-dir", state::default_directory(), Value::path)?,
+            cookies: section.get_or("cookies", false, Value::boolean)?,
             free_bind: section.get_or("free-bind", false, Value::boolean)?,
             tcp_idle_timeout: section.get_or(
                 "tcp-idle-timeout",

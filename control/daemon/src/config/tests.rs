@@ -24,6 +24,7 @@ mode = "AF_XDP"
 attach = "Generic"
 cores = [3, 2]
 busy-poll = true
+pin-dir = "/run/pins"
 
 [cache]
 size = "48mib"
@@ -47,6 +48,9 @@ doq = "192.0.2.2"
 [adot]
 mode = "Upon_Request"
 adotd-option = 65001
+
+[metrics]
+listen = "::1"
 "#;
 
 /// A file, the line of its mistake, and a part of the message.
@@ -68,6 +72,36 @@ const MISTAKES: &[(&str, u32, &str)] = &[
     ("[cache]\nsize = 64MiB", 2, "invalid TOML in `size = 64MiB`"),
     ("[cache]\nsize = “1GiB”", 2, "typographic quotes"),
     ("[cache]\n[cache]", 2, "once"),
+    (
+        "[[block]]\nnames = ['a.test',\n'a test']",
+        3,
+        "more than one word",
+    ),
+    (
+        "[[block]]\nnames = 'a.test'\ngroups = 'kids'",
+        3,
+        "there is no group",
+    ),
+    ("[[block]]\nzone = 'rpz.test'", 2, "both zone and primaries"),
+    ("[[block]]\nfile = '/dev/null'", 2, "no line is usable"),
+    (
+        "[[local]]\nrecords = ['a.test A 192.0.2.1', 'a.test CNAME b.test']",
+        2,
+        "a CNAME and another",
+    ),
+    ("[[group]]\nname = 'Default'", 2, "already"),
+    (
+        "[policy]\nprivate-names = 'lan'",
+        2,
+        "needs rebinding-protection",
+    ),
+    ("[rate-limit]\nburst = 5", 2, "needs per-second"),
+    ("[dnstap]\nfile = 'a'\nsocket = 'b'", 2, "only one"),
+    (
+        "[fast-path]\nkeep-answering = true",
+        2,
+        "needs an interface",
+    ),
     ("[server]\nlisten = []", 2, "the list is empty"),
     (
         "[server]\nlisten = [\n'::1',\n'[::1]:53']",
@@ -277,6 +311,7 @@ fn every_key_reaches_its_field() {
         tcp_idle_timeout: Duration::from_millis(1500),
         tcp_connections: 2000,
         tcp_connections_per_client: 5,
+        cookies: false,
     };
     let fast_path = FastPath {
         interfaces: vec!["eth0".into()],
@@ -284,6 +319,8 @@ fn every_key_reaches_its_field() {
         attach: Some(Attach::Generic),
         cores: vec![3, 2],
         busy_poll: true,
+        keep_answering: false,
+        pin_dir: "/run/pins".into(),
     };
     let cache = Cache {
         size: 48 << 20,
@@ -291,6 +328,7 @@ fn every_key_reaches_its_field() {
         max_ttl: Duration::from_mins(90),
         serve_stale: Duration::ZERO,
         prefetch: false,
+        save_every: Some(Duration::from_mins(10)),
     };
     assert_eq!(
         (config.server, config.fast_path, config.cache),
@@ -419,7 +457,9 @@ fn only_keys_that_reload_cannot_apply_need_a_restart() {
     new.server.listen.reverse();
     assert_eq!(old.needs_restart(&new), [""; 0]);
 
-    let changed = old.needs_restart(&load(EVERY_KEY).unwrap());
+    let mut new = load(EVERY_KEY).unwrap();
+    new.fast_path.keep_answering = true;
+    let changed = old.needs_restart(&new);
     let documented = documented_keys().filter(|(_, row)| row.contains("| restart |"));
     assert_eq!(changed, documented.map(|(key, _)| key).collect::<Vec<_>>());
 }
@@ -449,9 +489,19 @@ fn the_reference_lists_exactly_the_keys_of_the_loader() {
 fn the_defaults_in_the_reference_are_the_real_ones() {
     let assignments: String = documented_keys()
         .filter(|(key, _)| {
-            !["forward.", "zone.", "in-tree.", "adot-pin.", "odar-trust."]
-                .iter()
-                .any(|section| key.starts_with(section))
+            ![
+                "forward.",
+                "zone.",
+                "in-tree.",
+                "adot-pin.",
+                "odar-trust.",
+                "group.",
+                "local.",
+                "allow.",
+                "block.",
+            ]
+            .iter()
+            .any(|section| key.starts_with(section))
         })
         .filter_map(|(key, row)| {
             let default = row

@@ -181,7 +181,7 @@ fn read_into(
 
 impl Tsig {
     /// Reads BIND's `key` statement, or `ALGORITHM:NAME:SECRET` as dig and kdig take it.
-    fn read(text: &str) -> Result<Self, String> {
+    pub(super) fn read(text: &str) -> Result<Self, String> {
         let lines = text
             .lines()
             .filter(|line| !line.trim_start().starts_with(['#', ';']));

@@ -14,6 +14,18 @@ pub enum Request {
     Stats {},
     /// Gives a list of [`Upstream`](super::Upstream).
     Upstreams {},
+    /// Gives [`Top`](super::Top), and keeps the daemon sampling for a few seconds.
+    Top {},
+    /// Gives a list of [`PolicyList`](super::PolicyList).
+    PolicyList {},
+    /// Gives a [`PolicyRuling`](super::PolicyRuling).
+    PolicyWhy {
+        /// The name.
+        name: Domain,
+        /// Who asks, or else a client of no group.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        client: Option<std::net::IpAddr>,
+    },
     /// Gives [`Reloaded`](super::Reloaded).
     Reload {},
     /// Gives a list of [`CacheEntry`].

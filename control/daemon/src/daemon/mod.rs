@@ -3,14 +3,20 @@
 mod answers;
 mod authorities;
 mod commands;
+mod cookies;
 mod forwarders;
+mod handover;
 mod identity;
 mod listen;
+mod observe;
 pub(crate) mod odar;
+mod policy;
 mod presence;
 mod private;
 mod running;
+pub(crate) mod service;
 mod settings;
+mod snapshot;
 mod system;
 mod zones;
 
@@ -34,14 +40,16 @@ use running::Running;
 pub fn run(source: Source, config: Config) -> Result<()> {
     end_process_on_panic();
     raise_descriptor_limit(&config);
-    let runtime = runtime().context("cannot start the control plane's threads")?;
-    let result = runtime.block_on(serve(source, config));
+    let capabilities = service::capabilities(&source, &config);
+    let runtime = runtime(capabilities).context("cannot start the control plane's threads")?;
+    let result = runtime.block_on(serve(source, config, capabilities));
     // A command that is still walking the cache must not hold up the exit.
     runtime.shutdown_background();
     result
 }
 
-async fn serve(source: Source, config: Config) -> Result<()> {
+/// This runs on the main thread, which alone has all capabilities, and only while it starts the rest.
+async fn serve(source: Source, config: Config, capabilities: u64) -> Result<()> {
     // From here on a signal waits for the start to finish, instead of killing the process.
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -50,7 +58,8 @@ async fn serve(source: Source, config: Config) -> Result<()> {
     // TCP comes first because it finds another daemon on the port. UDP would share it silently.
     let listeners = listen::reserve(&config.server)?;
     let control = control_socket(&config.server)?;
-    let running = Running::start(source, config, listeners).await?;
+    let running = Running::start(source, config, listeners, capabilities).await?;
+    service::notify("READY=1");
 
     let signals = async {
         loop {
@@ -73,7 +82,8 @@ async fn serve(source: Source, config: Config) -> Result<()> {
         None => signals.await,
     }
     tracing::info!("stopping");
-    running.stop();
+    service::notify("STOPPING=1");
+    tokio::task::spawn_blocking(move || running.stop()).await?;
     Ok(())
 }
 
@@ -89,12 +99,16 @@ fn control_socket(server: &config::Server) -> Result<Option<control::Server>> {
 }
 
 /// On one core, a scheduler that never steals work saves its synchronisation.
-fn runtime() -> std::io::Result<Runtime> {
+fn runtime(capabilities: u64) -> std::io::Result<Runtime> {
     let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
         1 => runtime::Builder::new_current_thread(),
         _ => runtime::Builder::new_multi_thread(),
     };
-    builder.thread_name("control").enable_all().build()
+    builder
+        .on_thread_start(move || shrike_fastpath::privileges::keep_only(capabilities))
+        .thread_name("control")
+        .enable_all()
+        .build()
 }
 
 /// Tokio would catch a task's panic and carry on without it, which leaves a daemon half working.

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use shrike_cache::{Name, Rtype};
 use shrike_discovery::{self as discovery, Advertiser, Facts, Kind, Listener};
+use shrike_fastpath::Transport;
 use shrike_resolver::{Failure, OwnRecord};
 use shrike_transport::server::{self, Bound, Encrypted, Server};
 use shrike_transport::tls::{Identity, Presented};
 
+use super::answers::{Answers, Streams};
 use super::{identity, listen};
 use crate::config::{Config, values};
 
@@ -68,19 +70,40 @@ impl Presence {
         Ok((presence, reserved))
     }
 
-    pub(super) fn listen(&self, reserved: Reserved, server: &Server) -> Result<()> {
+    pub(super) fn listen(
+        &self,
+        reserved: Reserved,
+        server: &Server,
+        answers: &Arc<Answers>,
+    ) -> Result<()> {
         let Some((identity, presented)) = &self.identity else {
             return Ok(());
         };
         for (socket, service) in reserved.datagrams {
+            let transport = if service == Encrypted::Https {
+                Transport::Https
+            } else {
+                Transport::Quic
+            };
+            let handler = Streams::new(answers, transport, socket.local_addr()?);
             server
-                .listen_quic(socket, service, presented)
+                .listen_quic(socket, service, presented, handler)
                 .context("cannot listen for QUIC")?;
         }
         for (bound, service) in reserved.streams {
             let address = bound.local_addr();
+            let transport = if service == Encrypted::Https {
+                Transport::Https
+            } else {
+                Transport::Tls
+            };
             server
-                .listen_tls(bound, service, presented)
+                .listen_tls(
+                    bound,
+                    service,
+                    presented,
+                    Streams::new(answers, transport, address),
+                )
                 .map_err(|error| listen::explain(address, "TCP", &error))?;
         }
         for Listener { kind, address } in &self.listeners {

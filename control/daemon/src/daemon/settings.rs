@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use shrike_cache::{Cache, Seconds};
-use shrike_fastpath::{Acl, Hook, Mode, Signalling};
+use shrike_fastpath::{Acl, Cookies, Hook, Mode, Signalling};
 use shrike_resolver::{Dnssec, limits};
 use shrike_transport::stream::Limits;
 
@@ -30,6 +30,8 @@ pub(super) fn fast_path(config: &Config, listen: &[SocketAddr]) -> shrike_fastpa
         busy_poll: fast_path.busy_poll,
         geometry: Cache::table_geometry(config.cache.size as usize),
         queue_length: limits::QUEUED_MISSES,
+        keep_answering: fast_path.keep_answering,
+        pin_dir: fast_path.pin_dir.clone(),
     }
 }
 
@@ -41,6 +43,7 @@ pub(super) fn resolver(config: &Config) -> shrike_resolver::Settings {
         max_ttl: seconds(config.cache.max_ttl),
         serve_stale: seconds(config.cache.serve_stale),
         prefetch: config.cache.prefetch,
+        zone_limit: config.rate_limits.per_zone,
         adot: config.adot.clone(),
         recursion: config.recursion.clone(),
         dnssec: match config.dnssec.validate {
@@ -56,8 +59,14 @@ pub(super) fn resolver(config: &Config) -> shrike_resolver::Settings {
 }
 
 /// `original` is what the daemon started with.
-pub(super) fn acl(config: &Config, original: &Config) -> Acl {
-    Acl::new(&config.server.allow).with_signalling(Signalling {
+pub(super) fn acl(config: &Config, original: &Config, cookies: Option<Cookies>) -> Acl {
+    Acl::with_groups(
+        &config.server.allow,
+        &config.policies.networks,
+        &config.rate_limits.exempt,
+    )
+    .with_guards(cookies, config.rate_limits.clients)
+    .with_signalling(Signalling {
         asked_by: original.adot.codes.adotd,
         offer: (config.adot.codes.adota, config.adot.mode as u8),
         identifier: config.odar.identifier.code,

@@ -19,7 +19,11 @@ fn run_needs_only_flags_to_answer_from_the_kernel() {
     let (Lab { client, server }, files) = (Lab::new().unwrap(), Scratch::new().unwrap());
     let _upstream = Upstream::start(&server.namespace, UPSTREAM, world::serve).unwrap();
     let shrike = |words: &str| {
-        let command = server.namespace.command(binary()).words(words);
+        let command = server
+            .namespace
+            .command(binary())
+            .env("STATE_DIRECTORY", files.path())
+            .words(words);
         command.arg("--socket").arg(files.path().join("socket"))
     };
     let flags = format!("run --listen 10.53.0.2 --interface server0 --forward {UPSTREAM}");

@@ -14,13 +14,6 @@ const OPTION: OptionCode = OptionCode::from_int(65_403);
 
 on_every_tier!(a_guarded_zone_answers_only_a_bound_id);
 
-fn reload(rig: &Rig, keys: &str) {
-    rig.shrike
-        .rewrite_config(&rig.setup.clone().with(keys).text())
-        .unwrap();
-    rig.cli("reload");
-}
-
 fn forwarding(policy: &str, servers: &str) -> String {
     format!("[[forward]]\nservers = [{servers}]\nodar = '{policy}'\n")
 }
@@ -310,7 +303,7 @@ fn an_id_is_sent_only_while_it_matches_and_one_that_is_returned_is_checked() {
     assert_eq!(sent(), [(OPTION, ID.into())]);
 
     // The client keeps its fresh result, while the resolver takes on another identity.
-    reload(&rig, "odar.ipfs-indexes = 'http://192.0.2.1:1/'");
+    rig.reload("odar.ipfs-indexes = 'http://192.0.2.1:1/'");
     for (flags, alarm) in [
         (
             format!("--id {ID} --endpoint quic://{RESOLVER}"),
@@ -375,7 +368,7 @@ fn a_guarded_zone_answers_only_a_bound_id(tier: Tier) {
     let asking =
         |name, id: &str| edns_query(name).with_edns(|edns| edns.options.push((OPTION, id.into())));
     rig.miss(&query("www.corp.example"));
-    reload(&rig, &zones("require-odar = true"));
+    rig.reload(&zones("require-odar = true"));
 
     assert_eq!(
         rig.ask(&query("www.pub.corp.example")).data(),
@@ -407,9 +400,9 @@ fn a_guarded_zone_answers_only_a_bound_id(tier: Tier) {
             );
         }
     }
-    reload(&rig, &zones("require-odar = true\nqueries-per-id = 1"));
+    rig.reload(&zones("require-odar = true\nqueries-per-id = 1"));
     await_rcode(&rig, &asking("www.corp.example", ID), OptRcode::REFUSED);
-    reload(&rig, &zones("require-odar = true"));
+    rig.reload(&zones("require-odar = true"));
     await_rcode(&rig, &asking("www.corp.example", ID), OptRcode::NOERROR);
     channels.to_ipfs("revoke", &flags);
     await_rcode(&rig, &asking("www.corp.example", ID), OptRcode::REFUSED);

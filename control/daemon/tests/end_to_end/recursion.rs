@@ -35,6 +35,7 @@ fn with_no_options_it_is_a_resolver_that_sends_nothing_until_asked() {
     let (host, files) = (Namespace::new().unwrap(), Scratch::new().unwrap());
     let shrike = |words| {
         host.command(binary())
+            .env("STATE_DIRECTORY", files.path())
             .words(words)
             .arg("--socket")
             .arg(files.path().join("socket"))

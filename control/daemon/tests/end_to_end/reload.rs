@@ -66,8 +66,8 @@ fn a_bad_config_is_refused_with_file_and_line_and_the_old_one_keeps_running() {
 
     let output = rig.shrike.cli("reload").unwrap();
     assert_eq!(output.status.code(), Some(2), "{output:?}");
-    // The lab adds a line for the control socket.
-    assert!(output.stderr.contains("shrike.toml:4"), "{output:?}");
+    // The lab adds lines for the control socket and the state.
+    assert!(output.stderr.contains("shrike.toml:5"), "{output:?}");
     assert_eq!(
         rig.hit(&rig.client(), &query("www.example")).data(),
         [ADDRESS]

@@ -230,6 +230,28 @@ impl Rig {
         (result, counts)
     }
 
+    /// Reloads with these keys over those that the daemon started with.
+    #[track_caller]
+    pub fn reload(&self, keys: &str) -> String {
+        self.shrike
+            .rewrite_config(&self.setup.clone().with(keys).text())
+            .unwrap();
+        self.cli("reload")
+    }
+
+    /// A client at another address of its network.
+    pub fn client_at(&self, host: u8) -> UdpClient {
+        let (client, address) = (&self.lab.client, [10, 53, 0, host]);
+        client
+            .namespace
+            .ip(&format!(
+                "address replace 10.53.0.{host}/24 dev {}",
+                client.name
+            ))
+            .unwrap();
+        UdpClient::connect_from(&client.namespace, address.into(), self.addresses()[0]).unwrap()
+    }
+
     /// How many queries for `name` went upstream.
     pub fn fetches(&self, name: &str) -> usize {
         self.upstream.requests_for(name).len()

@@ -23,7 +23,7 @@ pub(crate) use checks::Checks;
 use keys::Delegation;
 pub(crate) use proof_index::ProofIndex;
 use trust::Anchored;
-pub(crate) use trust::TrustPoints;
+pub(crate) use trust::{Point, TrustPoints};
 
 /// Why a finding is not accepted.
 #[derive(Clone, Copy, Debug)]

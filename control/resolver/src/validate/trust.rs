@@ -61,6 +61,10 @@ impl TrustPoints {
         Self(points)
     }
 
+    pub(crate) fn zones(&self) -> impl Iterator<Item = &Name> {
+        self.0.keys()
+    }
+
     /// The point that decides for `rtype` at `name`. A DS set belongs to the parent's side.
     pub(crate) fn covering(&self, name: &Name, rtype: Rtype) -> Option<(&Name, &Point)> {
         let skip = usize::from(rtype == Rtype::DS && !name.is_root());

@@ -35,16 +35,14 @@ pub enum Encrypted {
 /// Serves any number of listeners under one set of limits. Dropping it closes them and their
 /// connections.
 pub struct Server {
-    handler: Arc<dyn Handler>,
     connections: Arc<Connections>,
     listeners: Mutex<JoinSet<()>>,
 }
 
 impl Server {
     /// Makes a server with no listener yet.
-    pub fn new(handler: Arc<dyn Handler>, limits: Limits) -> Self {
+    pub fn new(limits: Limits) -> Self {
         Self {
-            handler,
             connections: Connections::new(limits),
             listeners: Mutex::default(),
         }
@@ -55,8 +53,8 @@ impl Server {
     /// # Errors
     ///
     /// Another process began to listen on the port since it was bound.
-    pub fn listen(&self, bound: Bound) -> io::Result<()> {
-        self.accept(bound, Layer::Plain, Arc::clone(&self.handler))
+    pub fn listen(&self, bound: Bound, handler: Arc<dyn Handler>) -> io::Result<()> {
+        self.accept(bound, Layer::Plain, handler)
     }
 
     /// The same with TLS.
@@ -69,12 +67,17 @@ impl Server {
         bound: Bound,
         service: Encrypted,
         identity: &Arc<Presented>,
+        handler: Arc<dyn Handler>,
     ) -> io::Result<()> {
         let config = identity.config(match service {
             Encrypted::Dns => "dot",
             Encrypted::Https => "h2",
         })?;
-        self.accept(bound, Layer::Tls(service, config.into()), self.padding())
+        self.accept(
+            bound,
+            Layer::Tls(service, config.into()),
+            Arc::new(Padding(handler)),
+        )
     }
 
     /// Starts to accept QUIC connections on a socket from [`bind_quic`].
@@ -87,9 +90,16 @@ impl Server {
         socket: UdpSocket,
         service: Encrypted,
         identity: &Arc<Presented>,
+        handler: Arc<dyn Handler>,
     ) -> io::Result<()> {
         let connections = Arc::clone(&self.connections);
-        let listener = quic::Listener::new(socket, service, identity, self.padding(), connections)?;
+        let listener = quic::Listener::new(
+            socket,
+            service,
+            identity,
+            Arc::new(Padding(handler)),
+            connections,
+        )?;
         lock(&self.listeners).spawn(listener.run());
         Ok(())
     }
@@ -98,10 +108,6 @@ impl Server {
         let acceptor = Acceptor::new(bound, layer, handler, Arc::clone(&self.connections))?;
         lock(&self.listeners).spawn(acceptor.run());
         Ok(())
-    }
-
-    fn padding(&self) -> Arc<dyn Handler> {
-        Arc::new(Padding(Arc::clone(&self.handler)))
     }
 
     /// Replaces the limits. An open connection follows them from its next event on.

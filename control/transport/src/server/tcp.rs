@@ -37,6 +37,16 @@ impl Bound {
     pub fn local_addr(&self) -> SocketAddr {
         self.address
     }
+
+    /// Starts to queue connections, inside a Tokio runtime.
+    ///
+    /// # Errors
+    ///
+    /// Another process began to listen on the port since it was bound.
+    pub fn listen(self) -> io::Result<TcpListener> {
+        self.socket.listen(BACKLOG)?;
+        TcpListener::from_std(self.socket.into())
+    }
 }
 
 /// Binds `address` without listening. With `free_bind` the host need not have the address yet.
@@ -110,11 +120,10 @@ impl Acceptor {
         handler: Arc<dyn Handler>,
         connections: Arc<Connections>,
     ) -> io::Result<Self> {
-        bound.socket.listen(BACKLOG)?;
         Ok(Self {
             layer,
-            listener: TcpListener::from_std(bound.socket.into())?,
             address: bound.address,
+            listener: bound.listen()?,
             handler,
             connections,
             warned_at: None,

@@ -17,7 +17,7 @@ fn any_port() -> Bound {
 fn listen(server: &Server) -> SocketAddr {
     let bound = any_port();
     let address = bound.local_addr();
-    server.listen(bound).unwrap();
+    server.listen(bound, Arc::new(Echo::default())).unwrap();
     address
 }
 
@@ -35,8 +35,8 @@ async fn a_bound_port_takes_connections_only_once_it_listens() {
     let refused = TcpStream::connect(address).await.unwrap_err();
     assert_eq!(refused.kind(), ErrorKind::ConnectionRefused);
 
-    let server = Server::new(Arc::new(Echo::default()), LIMITS);
-    server.listen(bound).unwrap();
+    let server = Server::new(LIMITS);
+    server.listen(bound, Arc::new(Echo::default())).unwrap();
     let echoed = exchange(address, &[5; 12], |reply| Some(reply.len())).await;
     assert_eq!(echoed.unwrap(), 12);
     assert_eq!(
@@ -53,7 +53,7 @@ fn free_bind_takes_an_address_that_the_host_lacks() {
 
 #[tokio::test]
 async fn listeners_share_their_limits_and_close_with_the_server() {
-    let server = Server::new(Arc::new(Echo::default()), LIMITS);
+    let server = Server::new(LIMITS);
     let (one, two) = (listen(&server), listen(&server));
     let (mut first, _second) = (served_client(one).await, served_client(two).await);
     assert_eq!(server.connections(), 2);
@@ -75,7 +75,7 @@ async fn listeners_share_their_limits_and_close_with_the_server() {
 
 #[tokio::test]
 async fn a_long_pipeline_is_answered_in_full() {
-    let server = Server::new(Arc::new(Echo::default()), LIMITS);
+    let server = Server::new(LIMITS);
     let client = TcpStream::connect(listen(&server)).await.unwrap();
     let (reader, mut writer) = client.into_split();
     let query = |number: u32| number.to_be_bytes().repeat(10);

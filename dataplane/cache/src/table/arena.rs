@@ -129,6 +129,50 @@ impl Tally {
 }
 
 impl Table {
+    /// Takes over what an earlier process left in the table's memory, wherever that process stopped.
+    /// Readers may go on meanwhile, but nothing must have been written yet.
+    pub fn adopt(mut self) -> Self {
+        let mut records = Vec::new();
+        for (handle, value) in self
+            .occupants(0..self.geometry.buckets)
+            .filter(|(_, value)| !value.is_vacant())
+        {
+            self.replies.fetch_add(1, Relaxed);
+            match self
+                .header_at(value.cell())
+                .map(|(header, _)| header.cells())
+            {
+                Some(cells)
+                    if value.tag() != 0 && value.cell() % PAGE_CELLS + cells <= PAGE_CELLS =>
+                {
+                    records.push((value.cell() as u32, cells as u32))
+                }
+                _ => self.withdraw(handle),
+            }
+        }
+        records.sort_unstable();
+        let mut used = Vec::new();
+        for (cell, cells) in records
+            .into_iter()
+            .map(|(cell, cells)| (cell as usize, cells as usize))
+        {
+            let page = cell / PAGE_CELLS;
+            used.resize(page + 1, 0);
+            // A gap may hold half of a move. With zeros for a header, each cell is a dead record.
+            for gap in page * PAGE_CELLS + usize::from(used[page])..cell {
+                self.overwrite(gap, [0; 2].into_iter());
+            }
+            used[page] = (cell % PAGE_CELLS + cells) as u16;
+        }
+        self.arena = Arena {
+            open: used.len().saturating_sub(1),
+            used,
+            ..Arena::default()
+        }
+        .into();
+        self
+    }
+
     /// The slot that points to the record at `cell`, whose name starts `words`.
     fn slot_of(&self, cell: usize, qualifier: u32, words: &[AtomicU64]) -> Option<(Handle, Slot)> {
         let name = words.iter().take(name_words(qualifier));

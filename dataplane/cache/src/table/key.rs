@@ -65,6 +65,26 @@ impl Key {
         self.qualifier & DNSSEC_OK != 0
     }
 
+    /// The client group.
+    pub fn group(&self) -> u8 {
+        (self.qualifier >> GROUP_SHIFT) as u8
+    }
+
+    /// The key that a record starts with, unless its name is malformed.
+    pub(super) fn of_record(qualifier: u32, words: impl Iterator<Item = u64>) -> Option<Self> {
+        let mut name = [0; MAX_NAME_WORDS];
+        name.get_mut(..name_words(qualifier))?
+            .iter_mut()
+            .zip(words)
+            .for_each(|(place, word)| *place = word);
+        let name_len = Name::measure(name.map(u64::to_le_bytes).as_flattened())? as u8;
+        Some(Self {
+            name,
+            name_len,
+            qualifier,
+        })
+    }
+
     /// The question that the store answers for this key.
     pub fn question(&self) -> Question {
         let mut wire = [0; MAX_NAME_WORDS * 8];

@@ -5,6 +5,9 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 /// The largest UDP reply that any tier sends. It avoids fragments on nearly all paths (RFC 9715).
 pub const MAX_UDP_REPLY: usize = 1232;
 
+/// Raise this with any change to the table's bytes or hash. A daemon adopts only a table of its own layout.
+pub const LAYOUT: u64 = 1;
+
 /// Slots in a bucket.
 pub(super) const WAYS: usize = 7;
 /// Buckets that a key may live in, which bounds a look-up.
@@ -130,7 +133,8 @@ pub(super) struct Header {
     /// Bytes of the reply's records, or [`Header::OVERSIZE`].
     pub(super) length: u16,
     pub(super) first_ttl: u16,
-    /// AD and RCODE, as in the fourth byte of a message, and AA in the place of RA.
+    /// AD and RCODE, as in the fourth byte of a message, AA in the place of RA, and
+    /// [`Ruled`](crate::Ruled) in the two bits that are left.
     pub(super) flags: u8,
     pub(super) answers: u8,
     pub(super) authorities: u8,

@@ -13,6 +13,7 @@ mod key;
 mod layout;
 mod prefetch;
 mod read;
+mod sweep;
 mod write;
 
 use std::io;
@@ -20,7 +21,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 pub use key::{Key, Placement, Secret, Variant};
-pub use layout::{Geometry, MAX_UDP_REPLY};
+pub use layout::{Geometry, LAYOUT, MAX_UDP_REPLY};
 use memmap2::{Advice, MmapMut, MmapRaw};
 pub use read::{Hit, Scratch};
 pub(crate) use write::{Handle, Lifetime};
@@ -39,6 +40,8 @@ pub struct Table {
     arena: Mutex<Arena>,
     /// Slots in use.
     replies: AtomicUsize,
+    /// Replies that an earlier process left, whose entries are not in the store.
+    orphans: Mutex<Vec<Handle>>,
 }
 
 impl Table {
@@ -70,6 +73,7 @@ impl Table {
             secret,
             arena: Mutex::new(Arena::default()),
             replies: AtomicUsize::new(0),
+            orphans: Mutex::default(),
         }
     }
 

@@ -7,7 +7,7 @@ use domain::base::iana::Rcode;
 
 use super::layout::{CELL_WORDS, Header, MAX_HEAT, MAX_UDP_REPLY, REFRESHING, Slot};
 use super::{Key, Table};
-use crate::{Body, Seconds};
+use crate::{Body, Ruled, Seconds};
 
 const CLASS_IN: [u8; 2] = [0, 1];
 
@@ -34,35 +34,11 @@ impl Table {
     #[inline]
     pub fn read<'s>(&self, key: &Key, now: Seconds, scratch: &'s mut Scratch) -> Option<Hit<'s>> {
         let found = self.search(key)?;
-        let header = found.header;
-        if now >= header.expires {
-            return None;
-        }
-        let length = header.stored_length();
-        let source = found.records.get(..length.div_ceil(8))?;
-        let target = scratch.0.as_chunks_mut::<8>().0.get_mut(..source.len())?;
-        for (bytes, word) in target.iter_mut().zip(source) {
-            *bytes = word.load(Relaxed).to_le_bytes();
-        }
-        // Pairs with the fence that a writer issues before it reuses a record's bytes.
-        fence(Acquire);
-        if found.slot.load(Relaxed) != found.value.0 {
-            return None;
-        }
-        let records = &mut scratch.0[..length];
-        let left = header.expires - now;
-        restore_ttls(records, header.first_ttl, left)?;
+        let body = found.copy(now, scratch)?;
+        let is_due = found.header.expires - now <= found.header.refresh_window.into();
         Some(Hit {
-            body: Body {
-                rcode: Rcode::masked_from_int(header.flags),
-                authoritative: header.flags & Header::AUTHORITATIVE != 0,
-                additionals: 0,
-                secure: header.flags & Header::SECURE != 0,
-                answers: header.answers.into(),
-                authorities: header.authorities.into(),
-                records: (header.length != Header::OVERSIZE).then_some(records),
-            },
-            refresh: count_hit(found.heat, left <= header.refresh_window.into()),
+            body,
+            refresh: count_hit(found.heat, is_due),
         })
     }
 
@@ -121,6 +97,44 @@ pub(super) struct Found<'t> {
     heat: &'t AtomicU8,
     pub(super) header: Header,
     records: &'t [AtomicU64],
+}
+
+impl Found<'_> {
+    /// The reply, unless it has expired or is being changed.
+    #[inline]
+    pub(super) fn copy<'s>(&self, now: Seconds, scratch: &'s mut Scratch) -> Option<Body<'s>> {
+        let header = self.header;
+        if now >= header.expires {
+            return None;
+        }
+        let length = header.stored_length();
+        let source = self.records.get(..length.div_ceil(8))?;
+        let target = scratch.0.as_chunks_mut::<8>().0.get_mut(..source.len())?;
+        for (bytes, word) in target.iter_mut().zip(source) {
+            *bytes = word.load(Relaxed).to_le_bytes();
+        }
+        // Pairs with the fence that a writer issues before it reuses a record's bytes.
+        fence(Acquire);
+        if self.slot.load(Relaxed) != self.value.0 {
+            return None;
+        }
+        let records = &mut scratch.0[..length];
+        let left = header.expires - now;
+        restore_ttls(records, header.first_ttl, left)?;
+        Some(Body {
+            rcode: Rcode::masked_from_int(header.flags),
+            authoritative: header.flags & Header::AUTHORITATIVE != 0,
+            ruled: [Ruled::Blocked, Ruled::Local]
+                .into_iter()
+                .find(|&ruled| header.flags & ruled as u8 != 0)
+                .unwrap_or_default(),
+            additionals: 0,
+            secure: header.flags & Header::SECURE != 0,
+            answers: header.answers.into(),
+            authorities: header.authorities.into(),
+            records: (header.length != Header::OVERSIZE).then_some(records),
+        })
+    }
 }
 
 /// Walks the chain of TTLs that [`Header`] describes, adding `left` to each.

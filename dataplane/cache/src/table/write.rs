@@ -195,10 +195,11 @@ fn encode(
         authorities: 0,
         flags: (u8::from(body.secure) * Header::SECURE)
             | (u8::from(body.authoritative) * Header::AUTHORITATIVE)
+            | body.ruled as u8
             | body.rcode.to_int(),
         rank: rank as u8,
     };
-    if BEFORE_RECORDS + key.name_len() + records.len() > MAX_UDP_REPLY {
+    if rendered.is_tcp_only || BEFORE_RECORDS + key.name_len() + records.len() > MAX_UDP_REPLY {
         return header;
     }
     // A record takes at least 11 bytes, so the counts fit.

@@ -82,9 +82,9 @@ pub(super) struct Context<'a> {
     pub(super) first_core: usize,
 }
 
-/// The program on an interface. Dropping this detaches it, and then stops the workers.
+/// The program on an interface. Dropping this detaches it unless it is pinned, and then stops the workers.
 pub(super) struct Attachment {
-    _program: shrike_xdp::Link,
+    program: shrike_xdp::Link,
     /// The program's twin, where XDP has no room for long replies.
     pub(super) ingress: Option<shrike_xdp::Link>,
     workers: Vec<(Thread, Arc<Counters>, DropCounter)>,
@@ -121,7 +121,7 @@ impl Attachment {
         // Generic XDP is as cramped, but hands the tc hook its copy without the Ethernet header.
         let cramped = context.settings.mode != Mode::AfXdp && link.is_veth && hook == Hook::Native;
         let ingress = cramped
-            .then(|| context.program.attach_ingress(name))
+            .then(|| context.program.attach_ingress(name, link.index))
             .and_then(|ingress| {
                 ingress
                     .inspect_err(|error| {
@@ -130,7 +130,7 @@ impl Attachment {
                     .ok()
             });
         let mut attachment = Self {
-            _program: program,
+            program,
             ingress,
             mac: link.mac,
             workers: Vec::new(),
@@ -211,7 +211,10 @@ impl Attachment {
 
     /// Detaches, and adds the workers' final counts to `totals`.
     pub(super) fn retire(self, totals: &mut Totals) {
-        drop((self._program, self.ingress));
+        self.ingress
+            .into_iter()
+            .chain([self.program])
+            .for_each(shrike_xdp::Link::detach);
         for (thread, counters, drops) in self.workers {
             drop(thread);
             count_worker(totals, &counters, &drops);

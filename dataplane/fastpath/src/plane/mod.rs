@@ -2,12 +2,14 @@
 
 mod error;
 mod interface;
+mod sampling;
 mod xdp;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsFd;
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use arc_swap::ArcSwap;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -20,9 +22,12 @@ pub use interface::InterfaceStatus;
 use xdp::Xdp;
 
 use crate::host::{Changes, Link};
+use crate::meter::{Limiter, Meters};
 use crate::socket::{self, Socket};
 use crate::worker::{Shared, Thread};
-use crate::{Acl, Action, Counters, Dropped, Hook, Job, Queue, Responder, Tier, Totals};
+use crate::{
+    Acl, Action, Counters, Dropped, Hook, Job, Queue, Responder, Tier, Totals, privileges,
+};
 
 /// Which tiers answer hits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,18 +61,23 @@ pub struct Settings {
     pub geometry: Geometry,
     /// How many jobs may wait for the control plane.
     pub queue_length: usize,
+    /// The program and the table outlast the process.
+    pub keep_answering: bool,
+    /// Where they are pinned for that.
+    pub pin_dir: PathBuf,
 }
 
-/// The running tiers. Dropping this detaches the XDP program and stops the workers.
+/// The running tiers. Dropping this stops the workers, and detaches the XDP program unless it is pinned.
 pub struct FastPath {
     // Dropped in this order: the watcher shares `xdp`, and XDP passes to the socket workers.
-    _watcher: Option<Thread>,
+    watcher: OnceLock<Thread>,
     xdp: Option<Arc<Mutex<Xdp>>>,
     socket_workers: Vec<(Thread, Arc<Counters>)>,
     sockets: Vec<Arc<Socket>>,
     /// The interfaces, and why XDP runs on none of them, if it was wanted and could not load.
     without_xdp: Vec<InterfaceStatus>,
     shared: Arc<Shared>,
+    meters: Arc<Meters>,
     control: Counters,
     mode: Mode,
 }
@@ -75,6 +85,12 @@ pub struct FastPath {
 impl FastPath {
     /// Binds the sockets, attaches XDP as the mode says, and starts answering.
     pub fn start(settings: Settings, acl: Acl) -> Result<Self, Error> {
+        let fast_path = Self::prepare(settings, acl)?;
+        fast_path.attach().map(|()| fast_path)
+    }
+
+    /// All of that but attaching. The table may hold an earlier daemon's replies, whose program goes on answering.
+    pub fn prepare(settings: Settings, acl: Acl) -> Result<Self, Error> {
         let cores = usable_cores(&settings.cores)?;
         let wanted = if settings.mode == Mode::Off {
             &[][..]
@@ -94,10 +110,15 @@ impl FastPath {
             .map(|_| settings.listen.iter().map(bind).collect())
             .collect::<Result<_, _>>()?;
 
+        if !settings.keep_answering {
+            xdp::remove_leftover(&settings)?;
+        }
         let (program, table, without_xdp) =
             match (!wanted.is_empty()).then(|| xdp::load(&settings, &acl)) {
                 Some(Ok((program, table))) => (Some(program), table, Vec::new()),
-                Some(Err(error)) if settings.mode != Mode::Auto => return Err(error),
+                Some(Err(error)) if settings.mode != Mode::Auto || settings.keep_answering => {
+                    return Err(error);
+                }
                 Some(Err(error)) => {
                     let statuses = wanted
                         .iter()
@@ -108,9 +129,14 @@ impl FastPath {
                 None => (None, Table::new(settings.geometry)?, Vec::new()),
             };
         without_xdp.iter().for_each(InterfaceStatus::log);
+        let meters = Meters::new(match &program {
+            Some(program) => program.meters()?,
+            None => memmap2::MmapMut::map_anon(shrike_xdp::METERS * 8)?.into(),
+        });
         let shared = Arc::new(Shared {
             table: Arc::new(table),
-            acl: ArcSwap::from_pointee(acl),
+            acl: ArcSwap::new(metered(acl, &meters)),
+            tap: Arc::default(),
             jobs: Queue::new(settings.queue_length)?,
         });
 
@@ -130,30 +156,45 @@ impl FastPath {
         }
 
         let mode = settings.mode;
-        let (mut xdp, mut watcher) = (None, None);
-        if let Some(program) = program {
-            // Subscribing first leaves no gap in which a change could be missed.
-            let changes = Changes::subscribe()?;
-            let started = Xdp::start(
+        let xdp = program.map(|program| {
+            Arc::new(Mutex::new(Xdp::new(
                 program,
                 Settings { cores, ..settings },
                 &shared,
                 &sockets[0],
-            )?;
-            let started = Arc::new(Mutex::new(started));
-            watcher = Some(watch(changes, Arc::clone(&started))?);
-            xdp = Some(started);
-        }
+            )))
+        });
         Ok(Self {
-            _watcher: watcher,
+            watcher: OnceLock::new(),
             xdp,
             socket_workers,
             sockets: sockets.concat(),
             without_xdp,
             shared,
+            meters,
             control: Counters::new(Tier::Control),
             mode,
         })
+    }
+
+    /// Attaches the program, or puts it in the place of an earlier daemon's. Call this once.
+    pub fn attach(&self) -> Result<(), Error> {
+        if let Some(xdp) = &self.xdp {
+            // Subscribing first leaves no gap in which a change could be missed.
+            let changes = Changes::subscribe()?;
+            lock(xdp).attach_all()?;
+            let _ = self.watcher.set(watch(changes, Arc::clone(xdp))?);
+        }
+        Ok(())
+    }
+
+    /// Notes for the next daemon what the table's replies are made under, and returns the last such note.
+    pub fn swap_stamp(&self, stamp: u64) -> Option<u64> {
+        lock(self.xdp.as_ref()?)
+            .program
+            .swap_stamp(stamp)
+            .inspect_err(|error| tracing::error!("{error}"))
+            .ok()
     }
 
     /// The table that the tiers answer from.
@@ -171,9 +212,9 @@ impl FastPath {
         &self.control
     }
 
-    /// Whether the access list lets `client` ask.
-    pub fn allows(&self, client: SocketAddr) -> bool {
-        self.shared.acl.load().group(client.ip()).is_some()
+    /// The group of `client`, if the access list lets it ask.
+    pub fn group(&self, client: IpAddr) -> Option<u8> {
+        self.shared.acl.load().group(client)
     }
 
     /// Answers a message from a stream out of the table, in place. It counts nothing.
@@ -185,7 +226,7 @@ impl FastPath {
 
     /// Replaces the access list on every tier.
     pub fn set_acl(&self, acl: Acl) -> Result<(), Error> {
-        self.shared.acl.store(Arc::new(acl));
+        self.shared.acl.store(metered(acl, &self.meters));
         self.xdp
             .as_deref()
             .map_or(Ok(()), |xdp| lock(xdp).update_rules())
@@ -221,6 +262,7 @@ impl FastPath {
     /// All counters, the kernel's too. Reading them resets nothing.
     pub fn totals(&self) -> Totals {
         let mut totals = Totals::default();
+        totals.lost_samples = self.shared.tap.lost.load(Relaxed);
         totals.add(&self.control);
         for (_, counters) in &self.socket_workers {
             totals.add(counters);
@@ -234,6 +276,11 @@ impl FastPath {
         }
         totals
     }
+}
+
+fn metered(mut acl: Acl, meters: &Arc<Meters>) -> Arc<Acl> {
+    acl.limiter = acl.rate_limit.map(|limit| Limiter::new(limit, meters));
+    Arc::new(acl)
 }
 
 fn usable_cores(wanted: &[usize]) -> Result<Vec<usize>, Error> {
@@ -257,7 +304,9 @@ fn watch(changes: Changes, xdp: Arc<Mutex<Xdp>>) -> std::io::Result<Thread> {
     let wake = move || {
         ring.write(1).expect("an eventfd can be written");
     };
-    Thread::spawn("links".to_owned(), None, wake, move |stop| {
+    // It attaches again and opens new AF_XDP sockets when an interface changes.
+    let capabilities = privileges::NET_ADMIN | privileges::NET_RAW | privileges::IPC_LOCK;
+    Thread::spawn("links".to_owned(), None, capabilities, wake, move |stop| {
         let mut timeout = PollTimeout::NONE;
         loop {
             let mut sources =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use shrike_cache::Table;
-use shrike_xdp::{Client, Listener, Options, Program};
+use shrike_xdp::{Client, Controls, Listener, Options, Pins, Program};
 
 use super::interface::{Attachment, Context, MAX_QUEUES};
 use super::{Error, InterfaceStatus, Mode, Settings};
@@ -15,19 +15,40 @@ use crate::worker::Shared;
 use crate::{Acl, Totals};
 
 pub(super) fn load(settings: &Settings, acl: &Acl) -> Result<(Program, Table), Error> {
-    Ok(Program::load(Options {
+    let options = Options {
         geometry: settings.geometry,
         answer_hits: settings.mode != Mode::AfXdp,
-        passed_option: acl.signalling().map(|signalling| signalling.asked_by),
+        passed_option: acl.signalling.map(|signalling| signalling.asked_by),
         workers: settings.interfaces.len() as u32 * MAX_QUEUES,
         force_barrier: false,
-    })?)
+    };
+    let pins = settings
+        .keep_answering
+        .then(|| Pins::create(&settings.pin_dir))
+        .transpose()?;
+    Ok(Program::load_with(options, pins)?)
+}
+
+/// Removes a program that an earlier daemon left on our interfaces, and that this one will not replace.
+pub(super) fn remove_leftover(settings: &Settings) -> Result<(), Error> {
+    let is_ours = |pins: Pins| links(settings).any(|(_, _, link)| pins.has_link(link.index));
+    if Pins::left_in(&settings.pin_dir).is_some_and(is_ours) {
+        Pins::remove(&settings.pin_dir, false)?;
+        tracing::info!("removed the XDP program that an earlier daemon left");
+    }
+    Ok(())
+}
+
+/// Each configured interface that exists, with its place among them.
+fn links(settings: &Settings) -> impl Iterator<Item = (usize, &String, Link)> {
+    let names = settings.interfaces.iter().enumerate();
+    names.filter_map(|(index, name)| Some((index, name, Link::named(name).ok()?)))
 }
 
 pub(super) struct Xdp {
     /// One for each of `settings.interfaces`.
     states: Vec<State>,
-    program: Program,
+    pub(super) program: Program,
     settings: Settings,
     shared: Arc<Shared>,
     sockets: Vec<Arc<Socket>>,
@@ -42,34 +63,59 @@ enum State {
 }
 
 impl Xdp {
-    pub(super) fn start(
+    pub(super) fn new(
         program: Program,
         settings: Settings,
         shared: &Arc<Shared>,
         sockets: &[Arc<Socket>],
-    ) -> Result<Self, Error> {
-        let mut xdp = Self {
+    ) -> Self {
+        Self {
             states: Vec::new(),
             program,
             settings,
             shared: Arc::clone(shared),
             sockets: sockets.to_vec(),
             retired: Totals::default(),
-        };
-        for (index, name) in xdp.settings.interfaces.clone().into_iter().enumerate() {
-            match xdp.attach(index, Link::named(&name).ok()) {
-                State::Detached(_, reason) if xdp.settings.mode != Mode::Auto => {
+        }
+    }
+
+    pub(super) fn attach_all(&mut self) -> Result<(), Error> {
+        let present: Vec<_> = links(&self.settings)
+            .map(|(index, _, link)| (index, link))
+            .collect();
+        if let Some(pins) = self.program.pins() {
+            let is_allowed = |hook: &str| {
+                hook == "ingress"
+                    || self
+                        .settings
+                        .hooks
+                        .iter()
+                        .any(|allowed| allowed.name() == hook)
+            };
+            pins.retain_links(|ifindex, hook| {
+                is_allowed(hook) && present.iter().any(|(_, link)| link.index == ifindex)
+            });
+            // The program may take another's place, and must answer from its first frame.
+            let ports: Vec<_> = present
+                .iter()
+                .map(|(index, link)| listener(*index, link.index, link.mac, link.mtu, false))
+                .collect();
+            self.set_rules(&ports)?;
+        }
+        for (index, name) in self.settings.interfaces.clone().into_iter().enumerate() {
+            match self.attach(index, Link::named(&name).ok()) {
+                State::Detached(_, reason) if self.settings.mode != Mode::Auto => {
                     return Err(Error::Unavailable {
                         interface: name,
                         reason,
                     });
                 }
-                state => xdp.states.push(state),
+                state => self.states.push(state),
             }
         }
-        xdp.update_rules()?;
-        xdp.statuses().iter().for_each(InterfaceStatus::log);
-        Ok(xdp)
+        self.update_rules()?;
+        self.statuses().iter().for_each(InterfaceStatus::log);
+        Ok(())
     }
 
     /// Catches up with the host. While an interface has no program, its sockets answer.
@@ -123,14 +169,48 @@ impl Xdp {
             .map_or_else(|reason| State::Detached(link, reason), State::Attached)
     }
 
-    /// Tells the program which addresses are ours and who may ask.
+    /// Tells the program which addresses are ours, and who may ask on what terms.
     pub(super) fn update_rules(&mut self) -> Result<(), Error> {
+        let port = |(index, it): (usize, &Attachment)| {
+            listener(
+                index,
+                it.port.ifindex,
+                it.mac,
+                it.port.mtu.load(Relaxed),
+                it.ingress.is_some(),
+            )
+        };
+        self.set_rules(&self.attachments().map(port).collect::<Vec<_>>())
+    }
+
+    pub(super) fn update_controls(&mut self) -> Result<(), Error> {
+        let acl = self.shared.acl.load();
+        let secret = acl.cookies.map_or([0; 16], |cookies| cookies.secret);
+        Ok(self.program.set_controls(Controls {
+            cookies: acl.cookies.is_some().into(),
+            cookie_secret: [0, 1].map(|half| u64::from_le_bytes(secret.as_chunks().0[half])),
+            clock_offset: acl.cookies.map_or(0, |cookies| cookies.clock_offset.into()),
+            sampling: self.shared.tap.every.load(Relaxed).into(),
+            ..acl
+                .limiter
+                .as_ref()
+                .map_or_else(Controls::default, |limiter| limiter.controls)
+        })?)
+    }
+
+    fn set_rules(&mut self, ports: &[Listener]) -> Result<(), Error> {
+        self.update_controls()?;
         let own = host::addresses()?;
         let acl = self.shared.acl.load_full();
-        let allowed = acl
-            .prefixes()
-            .iter()
-            .map(|&prefix| (prefix, Client::Allowed { group: Acl::GROUP }));
+        let allowed = acl.prefixes().iter().map(|&(prefix, client)| {
+            (
+                prefix,
+                Client::Allowed {
+                    group: client.group,
+                    is_unlimited: client.is_unlimited,
+                },
+            )
+        });
         let martians = own
             .iter()
             .flat_map(|address| address.broadcasts.iter().chain([&address.ip]));
@@ -139,22 +219,12 @@ impl Xdp {
             .collect();
 
         let mut listeners = Vec::new();
-        for (index, attachment) in self.attachments() {
-            let served = served_addresses(
-                &self.settings.listen,
-                &own,
-                &attachment.status.name,
-                attachment.port.ifindex,
+        for &port in ports {
+            let name = &self.settings.interfaces[(port.first_worker / MAX_QUEUES) as usize];
+            listeners.extend(
+                served_addresses(&self.settings.listen, &own, name, port.ifindex)
+                    .map(|address| Listener { address, ..port }),
             );
-            listeners.extend(served.map(|address| Listener {
-                ifindex: attachment.port.ifindex,
-                address,
-                mac: attachment.mac,
-                mtu: attachment.port.mtu.load(Relaxed),
-                first_worker: index as u32 * MAX_QUEUES,
-                queues: MAX_QUEUES,
-                has_ingress: attachment.ingress.is_some(),
-            }));
         }
         // If the access list cannot be applied, the program must take nothing.
         if let Err(error) = self.program.set_clients(&clients) {
@@ -180,8 +250,8 @@ impl Xdp {
         totals.merge(&self.retired);
         self.attachments()
             .for_each(|(_, attachment)| attachment.add_to(totals));
-        match self.program.answered() {
-            Ok(count) => totals.add_kernel_answers(count),
+        match self.program.counts() {
+            Ok(counts) => totals.add_kernel(counts),
             Err(error) => tracing::error!("{error}"),
         }
     }
@@ -194,6 +264,19 @@ impl Xdp {
                 State::Attached(attachment) => Some((index, attachment)),
                 State::Detached(..) => None,
             })
+    }
+}
+
+/// What the listeners of the configured interface `index` have in common.
+fn listener(index: usize, ifindex: u32, mac: [u8; 6], mtu: u32, has_ingress: bool) -> Listener {
+    Listener {
+        ifindex,
+        address: ([0; 4], 0).into(),
+        mac,
+        mtu,
+        first_worker: index as u32 * MAX_QUEUES,
+        queues: MAX_QUEUES,
+        has_ingress,
     }
 }
 

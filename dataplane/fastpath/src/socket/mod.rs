@@ -21,7 +21,7 @@ const BUFFER_BYTES: usize = 4 << 20;
 /// One worker's UDP socket for one listen address.
 pub(crate) struct Socket {
     socket: socket2::Socket,
-    address: SocketAddr,
+    pub(crate) address: SocketAddr,
 }
 
 /// Where a reply goes.

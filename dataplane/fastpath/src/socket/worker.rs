@@ -34,7 +34,7 @@ pub(crate) fn spawn(
     }
     let waker = Waker::new(poll.registry(), Token(sockets.len()))?;
     let wake = move || waker.wake().expect("an eventfd can be written");
-    Thread::spawn(name, core, wake, move |stop| {
+    Thread::spawn(name, core, 0, wake, move |stop| {
         let mut worker = Worker {
             shared,
             counters,
@@ -97,10 +97,11 @@ impl Worker {
                 counters.dropped(Dropped::BadAddress);
                 continue;
             };
-            let action = responder.datagram(buffer, length, route.client.ip());
-            if let Some(length) = batch.settle(action, buffer, || {
-                WayBack::Socket(Arc::clone(socket), route)
-            }) {
+            if let Some(length) =
+                batch.serve(&mut responder, buffer, length, route.client.ip(), || {
+                    WayBack::Socket(Arc::clone(socket), route)
+                })
+            {
                 buffers.reply(index, length, route);
             }
         }

@@ -131,6 +131,8 @@ impl Rig {
             busy_poll: false,
             geometry: Cache::table_geometry(SIZE),
             queue_length: 64,
+            keep_answering: false,
+            pin_dir: "/nonexistent".into(),
         };
         let fast_path = lab
             .server
@@ -215,7 +217,10 @@ pub fn program_with(geometry: Geometry, force_barrier: bool) -> (Program, Cache)
         has_ingress: false,
     });
     program.set_listeners(&listeners).unwrap();
-    let allowed = Client::Allowed { group: Acl::GROUP };
+    let allowed = Client::Allowed {
+        group: Acl::GROUP,
+        is_unlimited: false,
+    };
     program
         .set_clients(&ALLOWED.map(|prefix| (prefix.parse().unwrap(), allowed)))
         .unwrap();

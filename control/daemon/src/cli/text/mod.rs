@@ -71,6 +71,19 @@ pub(super) fn checked(config: &Config) -> String {
         };
         table.row(&[&"zone", &format!("{}, {from}", zone.name)]);
     }
+    for list in &config.policies.policy.lists {
+        let is_transferred = config
+            .policies
+            .feeds
+            .iter()
+            .any(|zone| zone.name.to_string() == list.name);
+        let size = if is_transferred {
+            "by transfer".to_owned()
+        } else {
+            count(list.rules.count as u64, "rule", "rules")
+        };
+        table.row(&[&"list", &format!("{}, {size}", list.name)]);
+    }
     for hint in &config.in_tree {
         table.row(&[&"in-tree hint", &hint.zone]);
     }

@@ -92,6 +92,9 @@ pub(in crate::cli) fn stats(stats: &Stats) -> String {
     table.row(&[&"queries", &stats.queries]);
     table.row(&[&"in flight", &stats.in_flight]);
     table.row(&[&"send errors", &stats.send_errors]);
+    table.row(&[&"blocked", &stats.blocked]);
+    table.row(&[&"truncated by rate limit", &stats.rate_truncated]);
+    table.row(&[&"lost samples", &stats.lost_samples]);
     let tiers = [
         ("kernel", answered.kernel),
         ("af-xdp", answered.af_xdp),

@@ -1,7 +1,9 @@
 //! What the daemon reports. Operators script against these field names.
 
 mod odar;
+mod policy;
 mod resolution;
+mod top;
 mod zones;
 
 use std::collections::BTreeMap;
@@ -12,7 +14,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{Attach, Mode};
 pub use odar::*;
+pub use policy::*;
 pub use resolution::*;
+pub use top::*;
 pub use zones::*;
 
 /// What is running, and how.
@@ -97,6 +101,12 @@ pub struct Stats {
     pub in_flight: u64,
     /// Replies, counted as answered, that the kernel would not send.
     pub send_errors: u64,
+    /// Replies that withheld the answer, by policy.
+    pub blocked: u64,
+    /// Replies that the rate limit truncated.
+    pub rate_truncated: u64,
+    /// Messages that dnstap or `top` was too slow for.
+    pub lost_samples: u64,
     /// Replies that report a failure, by reason.
     pub failures: BTreeMap<String, u64>,
     /// The cache.

@@ -36,9 +36,9 @@ impl Running {
     }
 
     pub(super) fn flush(&self, scope: &Scope) -> Flushed {
-        Flushed {
-            flushed: self.answers.resolver.flush(scope) as u64,
-        }
+        let flushed = self.answers.resolver.flush(scope) as u64;
+        self.unsaved.notify_one();
+        Flushed { flushed }
     }
 
     /// Describes the entries that could still be served, if only as stale.

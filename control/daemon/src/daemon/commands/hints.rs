@@ -9,11 +9,11 @@ use super::{Running, failed};
 use crate::control::{AnchorStatus, Failure, HintStatus, HintSurvey, time};
 
 impl Running {
-    pub(super) fn hints(&self) -> Vec<HintStatus> {
+    pub(in crate::daemon) fn hints(&self) -> Vec<HintStatus> {
         self.keeper.hints().into_iter().map(hint).collect()
     }
 
-    pub(super) fn anchors(&self) -> Vec<AnchorStatus> {
+    pub(in crate::daemon) fn anchors(&self) -> Vec<AnchorStatus> {
         self.keeper.keys().into_iter().map(anchor).collect()
     }
 

@@ -3,7 +3,8 @@
 mod cache;
 mod hints;
 mod nta;
-mod status;
+mod policy;
+pub(super) mod status;
 mod trace;
 
 use shrike_cache::{Name, Question, Rtype};
@@ -20,6 +21,11 @@ impl control::Handler for Running {
             Request::Status {} => Response::of(self.status()),
             Request::Stats {} => Response::of(self.stats()),
             Request::Upstreams {} => Response::of(self.upstreams()),
+            Request::Top {} => Response::of(self.top()),
+            Request::PolicyList {} => Response::of(self.policy_lists()),
+            Request::PolicyWhy { name, client } => {
+                Response::of(self.policy_ruling(name.0, client)?)
+            }
             Request::Reload {} => Response::of(self.reload().map_err(refused)?),
             Request::CacheLookup { name, rtype } => {
                 Response::of(self.lookup(&name.0, rtype.map(|rtype| rtype.0)))
@@ -50,7 +56,13 @@ impl control::Handler for Running {
             Request::AnchorsList {} => Response::of(self.anchors()),
             Request::HintsList {} => Response::of(self.hints()),
             Request::HintsSurvey { zone } => Response::of(self.survey(&zone.0)?),
-            Request::ZonesList {} => Response::of(self.answers.zones.report()),
+            Request::ZonesList {} => Response::of(
+                [
+                    self.answers.zones.report(),
+                    self.answers.lists.feeds.report(),
+                ]
+                .concat(),
+            ),
             Request::NtaList {} => Response::of(self.negative_anchors()),
             Request::NtaAdd { name, seconds } => {
                 Response::of(self.add_negative_anchor(&name.0, seconds)?)

@@ -39,6 +39,7 @@ impl Running {
             let message = format!("there are {NEGATIVE_ANCHORS} negative anchors; remove some");
             return Err(failed(message));
         }
+        self.restamp();
         let shown = humantime::format_duration(time);
         tracing::warn!("not validating {name} and all below it for {shown}");
         self.expiries.notify_one();

@@ -1,7 +1,7 @@
 //! `status`, `stats` and `upstreams`.
 
 use hdrhistogram::Histogram;
-use shrike_fastpath::{Dropped, Hook, InterfaceStatus, Mode, Tier};
+use shrike_fastpath::{Dropped, Hook, InterfaceStatus, Mark, Mode, Tier};
 use shrike_resolver::ServerState;
 
 use shrike_discovery::{Facts, Kind};
@@ -32,7 +32,7 @@ impl Running {
         }
     }
 
-    pub(super) fn status(&self) -> Status {
+    pub(in crate::daemon) fn status(&self) -> Status {
         let (fast_path, config) = (&self.answers.fast_path, self.config());
         Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -59,7 +59,7 @@ impl Running {
         }
     }
 
-    pub(super) fn stats(&self) -> Stats {
+    pub(in crate::daemon) fn stats(&self) -> Stats {
         let (totals, resolver) = (
             self.answers.fast_path.totals(),
             self.answers.resolver.stats(),
@@ -78,6 +78,9 @@ impl Running {
                 .into(),
             in_flight: totals.in_flight(),
             send_errors: totals.send_errors,
+            blocked: totals.marked(Mark::Blocked),
+            rate_truncated: totals.marked(Mark::Truncated),
+            lost_samples: totals.lost_samples + self.observer.lost(),
             failures: resolver
                 .failures
                 .iter()
@@ -96,7 +99,7 @@ impl Running {
         }
     }
 
-    pub(super) fn adot(&self) -> AdotStatus {
+    pub(in crate::daemon) fn adot(&self) -> AdotStatus {
         let (resolver, config) = (&self.answers.resolver, self.config());
         AdotStatus {
             mode: config.adot.mode.to_string(),
@@ -115,7 +118,7 @@ impl Running {
         }
     }
 
-    pub(super) fn upstreams(&self) -> Vec<Upstream> {
+    pub(in crate::daemon) fn upstreams(&self) -> Vec<Upstream> {
         self.answers
             .resolver
             .upstreams()
@@ -140,7 +143,7 @@ fn interface(status: InterfaceStatus) -> control::Interface {
     }
 }
 
-fn latency(nanoseconds: &Histogram<u64>) -> Latency {
+pub(in crate::daemon) fn latency(nanoseconds: &Histogram<u64>) -> Latency {
     let at = |quantile| nanoseconds.value_at_quantile(quantile) as f64 / 1e3;
     Latency {
         count: nanoseconds.len(),

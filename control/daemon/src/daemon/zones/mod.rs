@@ -331,6 +331,10 @@ impl Zones {
         spawn_blocking(keep).await?
     }
 
+    pub(super) fn good_copy(&self, name: &Name) -> Option<Arc<LocalZone>> {
+        Some(self.copy(name).filter(Copy::is_good)?.zone)
+    }
+
     fn copy(&self, name: &Name) -> Option<Copy> {
         lock(&self.held).get(name)?.copy.clone()
     }

@@ -13,6 +13,14 @@ use crate::config::Content;
 use crate::daemon::lock;
 
 impl Zones {
+    /// Whether a NOTIFY is for one of these zones.
+    pub(in crate::daemon) fn is_meant_by(&self, message: &[u8]) -> bool {
+        message
+            .get(12..)
+            .and_then(Name::from_wire)
+            .is_some_and(|name| lock(&self.held).contains_key(&name))
+    }
+
     /// The reply to a NOTIFY. One from a primary starts a check of the serial, and no more, so it
     /// need not be signed. If it is, the signature must be right.
     pub(in crate::daemon) fn notify(&self, bytes: Vec<u8>, sender: IpAddr) -> Option<Vec<u8>> {
