@@ -62,3 +62,8 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "The daemon reports {{ $labels.kind }}. Its log has the cause."}
+      - alert: ShrikeFleetTampered
+        expr: increase(shrike_fleet_operations_total{kind="rejected"}[10m]) > 0
+        for: 0m
+        labels: {severity: warning}
+        annotations: {summary: "Redis holds entries that no node of this fleet wrote."}

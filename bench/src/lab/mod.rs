@@ -5,6 +5,7 @@
 //! run side by side, and vanish after a panic, Ctrl-C or `kill -9`.
 
 mod avahi;
+mod bird;
 mod capture;
 mod client;
 mod dnsperf;
@@ -19,6 +20,7 @@ mod nsd;
 mod pins;
 mod pki;
 mod process;
+mod redis;
 mod shrike;
 mod topology;
 mod unbound;
@@ -28,6 +30,7 @@ mod wire;
 mod zone;
 
 pub use avahi::{Avahi, AvahiService};
+pub use bird::Bird;
 pub use capture::Capture;
 pub use client::{TcpClient, UdpClient};
 pub use dnsperf::DnsperfReport;
@@ -42,6 +45,7 @@ pub use nsd::{Nsd, NsdSettings};
 pub use pins::PinDirectory;
 pub use pki::{Certificate, Pki};
 pub use process::{Cmd, Output, Process, wait_until};
+pub use redis::Redis;
 pub use shrike::{Shrike, Stats};
 pub use topology::{Interface, Lab, Link, Veth};
 pub use unbound::Unbound;

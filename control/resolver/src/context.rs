@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use ring::digest::{Context, SHA256};
 use shrike_cache::{Answer, Entry, Name, Question, Rtype};
@@ -13,38 +13,31 @@ use shrike_cache::{Answer, Entry, Name, Question, Rtype};
 use crate::routes::{Route, Start};
 use crate::setup::Setup;
 use crate::validate::Point;
+use crate::work::lock;
 use crate::{Environment, Resolver};
 
 /// The digests under the settings of one moment.
-pub struct Contexts {
-    setup: Arc<Setup>,
-    known: HashMap<(Way, Name, Option<Name>), u64>,
-}
+pub struct Contexts(Arc<Setup>);
+
+/// The digests that have been made, by route and trust point.
+pub(crate) type Known = Mutex<HashMap<(Way, Name, Option<Name>), u64>>;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Way {
+pub(crate) enum Way {
     Root = 0,
     Forward = 1,
     Hint = 2,
     Delegation = 3,
 }
 
-impl Contexts {
-    pub(crate) fn new(setup: Arc<Setup>) -> Self {
-        Self {
-            setup,
-            known: HashMap::new(),
-        }
-    }
-
-    /// The digest for `rtype` at `name`. `None` if no server is asked for that.
-    pub fn of(&mut self, name: &Name, rtype: Rtype) -> Option<u64> {
+impl Setup {
+    pub(crate) fn context(&self, name: &Name, rtype: Rtype) -> Option<u64> {
         let Setup {
             routes,
             trust,
             settings,
             ..
-        } = &*self.setup;
+        } = self;
         let (route, point) = (routes.route(name, rtype), trust.covering(name, rtype));
         let (way, top) = match route {
             Route::Local(zone) | Route::Iterate(Start::Delegation(zone, _)) if zone.is_mirror() => {
@@ -95,16 +88,22 @@ impl Contexts {
             )
         };
         Some(
-            *self
-                .known
+            *lock(&self.contexts)
                 .entry((way, top.clone(), point.map(|(zone, _)| zone.clone())))
                 .or_insert_with(make),
         )
     }
+}
+
+impl Contexts {
+    /// The digest for `rtype` at `name`. `None` if no server is asked for that.
+    pub fn of(&self, name: &Name, rtype: Rtype) -> Option<u64> {
+        self.0.context(name, rtype)
+    }
 
     /// One digest that changes whenever any other does.
-    pub fn of_all(&mut self) -> u64 {
-        let setup = Arc::clone(&self.setup);
+    pub fn of_all(&self) -> u64 {
+        let setup = &self.0;
         let tops = setup
             .routes
             .tops()
@@ -136,7 +135,7 @@ fn digest<'a>(parts: impl Iterator<Item = &'a [u8]>) -> u64 {
 impl<E: Environment> Resolver<E> {
     /// The digests under the settings in force.
     pub fn contexts(&self) -> Contexts {
-        Contexts::new(self.setup.load_full())
+        Contexts(self.setup.load_full())
     }
 
     /// Stores an entry of an earlier process, even one that can serve only as stale data.

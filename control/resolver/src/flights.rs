@@ -55,7 +55,7 @@ impl Flights {
         &mut self,
         key: &FlightKey,
         waiter: Waiter,
-        zone_limit: u32,
+        zone_limit: Option<u32>,
     ) -> Result<Joined, (Waiter, Failure)> {
         let is_new = !self.flights.contains_key(key);
         if self.waiting >= limits::WAITING_QUERIES
@@ -63,11 +63,15 @@ impl Flights {
         {
             return Err((waiter, Failure::Overload));
         }
+        let of_client = waiter
+            .client
+            .and_then(|client| self.per_client.get(&client));
+        let is_crowded =
+            self.flights.len() >= limits::CROWDED.0 || of_client >= Some(&limits::CROWDED.1);
+        let zone_limit = zone_limit.or(is_crowded.then_some(limits::ZONE_RESOLUTIONS));
         let zones = zones(&key.task.question.name);
         let is_full = |(counts, (zone, share)): (&HashMap<Name, u32>, &(Name, u32))| {
-            counts
-                .get(zone)
-                .is_some_and(|&count| count >= zone_limit * share)
+            zone_limit.is_some_and(|limit| counts.get(zone) >= Some(&(limit * share)))
         };
         // A refresh is for a name in use, which should outlast a flood beside it.
         if is_new && waiter.client.is_some() && self.per_zone.iter().zip(&zones).any(is_full) {

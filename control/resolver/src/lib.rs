@@ -33,6 +33,7 @@ mod routes;
 mod scrub;
 mod settings;
 mod setup;
+pub mod shared;
 mod special;
 mod stats;
 mod step;

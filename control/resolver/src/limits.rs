@@ -56,6 +56,9 @@ pub const WAITING_QUERIES: usize = 32_768;
 pub const WAITING_QUERIES_PER_CLIENT: u32 = 1000;
 /// The default for resolutions under one name. Twice this is still less than one client may wait for.
 pub const ZONE_RESOLUTIONS: u32 = 400;
+/// That default holds from this many resolutions in all, or queries of one client, so that an honest
+/// burst is not refused while there is room.
+pub const CROWDED: (usize, u32) = (RESOLUTIONS / 4, WAITING_QUERIES_PER_CLIENT - 50);
 /// How long a resolution waits for a task that another is doing, before it does the task too.
 pub const ERRAND_PATIENCE: Duration = Duration::from_secs(1);
 /// Signature checks that one thread makes before all other waiting work has had a turn.

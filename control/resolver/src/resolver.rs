@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use futures_util::FutureExt;
 use futures_util::future::{Either, select};
 use shrike_cache::{Answer, Cache, Question, Seconds};
@@ -18,6 +18,7 @@ use crate::iterate::{Authorities, Probed, Upgrades};
 use crate::recent_failures::RecentFailures;
 use crate::routes::{Route, Start};
 use crate::setup::Setup;
+use crate::shared::SharedCache;
 use crate::stats::Counters;
 use crate::step::Entries;
 use crate::trace::Tracer;
@@ -42,6 +43,8 @@ pub struct Resolver<E> {
     pub(crate) is_asked: AtomicBool,
     /// Rung when that or the settings change.
     pub(crate) reconfigured: Notify,
+    /// Only the resolver that serves clients may have this.
+    pub(crate) shared: ArcSwapOption<Box<dyn SharedCache>>,
     /// Only the private resolver of one trace has this.
     pub(crate) tracer: Option<Tracer>,
 }
@@ -122,6 +125,7 @@ impl<E: Environment> Resolver<E> {
             checks: Checks::default(),
             is_asked: AtomicBool::new(false),
             reconfigured: Notify::new(),
+            shared: ArcSwapOption::empty(),
             tracer: None,
         }
     }

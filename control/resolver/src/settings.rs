@@ -43,8 +43,8 @@ pub struct Settings {
     /// Refresh what is in use before it expires.
     pub prefetch: bool,
     /// Resolutions at a time for the children of one name. A top-level domain's children get twice
-    /// that, and so does all that lies under each of them.
-    pub zone_limit: u32,
+    /// that, and so does all that lies under each of them. With none, a default holds while room is short.
+    pub zone_limit: Option<u32>,
 }
 
 /// How names are resolved from the root.
@@ -110,7 +110,7 @@ impl Default for Settings {
             max_ttl: 86_400,
             serve_stale: 86_400,
             prefetch: true,
-            zone_limit: crate::limits::ZONE_RESOLUTIONS,
+            zone_limit: None,
         }
     }
 }

@@ -16,6 +16,7 @@ pub(crate) struct Setup {
     pub(crate) settings: Arc<Settings>,
     pub(crate) routes: Arc<Routes>,
     pub(crate) trust: Arc<TrustPoints>,
+    pub(crate) contexts: Arc<crate::context::Known>,
     /// The root hints as a referral that never ends.
     pub(crate) root: Arc<Entry>,
     /// The negative anchors that were added while running, and when each ends.
@@ -60,6 +61,7 @@ impl Setup {
                 &settings,
                 added.iter().map(|(name, _)| name),
             )),
+            contexts: Arc::default(),
             root: settings.recursion.root_hints.referral(),
             settings,
             added,

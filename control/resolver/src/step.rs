@@ -61,6 +61,11 @@ impl<E: Environment> Work<'_, E> {
         if let Some((findings, origin)) = self.redirect(question) {
             return Ok(self.keep(&findings, origin, false));
         }
+        if let Some(shared) = self.shared_cache(route)
+            && let Some(entries) = self.ask_shared(&**shared).boxed().await
+        {
+            return Ok(entries);
+        }
         let result = self.fetch_valid(route).await;
         if let (Err(failure), Route::Forward(zone)) = (&result, route) {
             self.advise(zone, *failure);

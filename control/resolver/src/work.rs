@@ -115,6 +115,15 @@ impl<E: Environment> Resolution<E> {
 
     /// Stores an entry that came for a query of type `asked`. False if it is outranked.
     pub(crate) fn store(&self, entry: &Arc<Entry>, asked: Rtype) -> bool {
+        let is_stored = self.store_here(entry, asked);
+        if is_stored {
+            self.offer(entry);
+        }
+        is_stored
+    }
+
+    /// The same, without offering it to the shared cache.
+    pub(crate) fn store_here(&self, entry: &Arc<Entry>, asked: Rtype) -> bool {
         let (cache, is_current) = (&self.resolver.cache, || {
             self.resolver.is_current(&self.setup)
         });

@@ -9,6 +9,7 @@
 pub mod client;
 pub mod pages;
 mod query;
+pub mod redis;
 pub mod server;
 pub mod stream;
 pub mod tcp;

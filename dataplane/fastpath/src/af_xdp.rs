@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,7 @@ use shrike_xsk::{Frame, Xsk};
 use crate::frame::{Envelope, MAX_REPLY_FRAME};
 use crate::job::WayBack;
 use crate::socket::{Route, Socket};
-use crate::worker::{Batch, Shared, Thread};
+use crate::worker::{Batch, Pulse, Shared, Thread};
 use crate::{Counters, Dropped, Queue, Responder};
 
 /// Frames per batch: one NAPI budget.
@@ -137,16 +137,16 @@ impl Worker {
             Some(core),
             0,
             move || outbox.frames.ring(),
-            |stop| self.run(stop),
+            |pulse| self.run(pulse),
         )
     }
 
-    fn run(mut self, stop: &AtomicBool) {
+    fn run(mut self, pulse: &Pulse) {
         let mut frames = Vec::with_capacity(BATCH);
         let mut scratch = Scratch::default();
         let mut idle_since = None;
         let mut retry = 0;
-        while !stop.load(Relaxed) {
+        while pulse.beat() {
             self.xsk.receive(&mut frames, BATCH);
             self.take_outbox();
             if !frames.is_empty() {

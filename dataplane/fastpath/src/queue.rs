@@ -51,7 +51,7 @@ impl<T> Queue<T> {
     }
 
     /// Makes the descriptor readable.
-    pub(crate) fn ring(&self) {
+    pub fn ring(&self) {
         // This fails only if the counter is full, and then the descriptor is readable anyway.
         let _ = self.bell.write(1);
     }

@@ -117,24 +117,47 @@ impl<'a> Batch<'a> {
     }
 }
 
+/// What a thread's loop and its owner tell each other.
+#[derive(Default)]
+pub(crate) struct Pulse {
+    stop: AtomicBool,
+    /// Set by the owner, and cleared by the loop's next turn.
+    is_awaited: AtomicBool,
+}
+
+impl Pulse {
+    /// Notes a turn of the loop, and says whether to take it.
+    #[inline]
+    pub(crate) fn beat(&self) -> bool {
+        if self.is_awaited.load(Relaxed) {
+            self.is_awaited.store(false, Relaxed);
+        }
+        !self.stop.load(Relaxed)
+    }
+
+    pub(crate) fn has_beaten(&self) -> bool {
+        !self.is_awaited.load(Relaxed)
+    }
+}
+
 /// A thread that is told to stop, woken and joined when this is dropped.
 pub(crate) struct Thread {
-    stop: Arc<AtomicBool>,
+    pulse: Arc<Pulse>,
     wake: Box<dyn Fn() + Send + Sync>,
     handle: Option<JoinHandle<()>>,
 }
 
 impl Thread {
-    /// Starts `run`, which gets the stop flag, on `core` if one is given and with no other `capabilities`.
+    /// Starts `run`, which must beat its pulse, on `core` if one is given and with no other `capabilities`.
     pub(crate) fn spawn(
         name: String,
         core: Option<usize>,
         capabilities: u64,
         wake: impl Fn() + Send + Sync + 'static,
-        run: impl FnOnce(&AtomicBool) + Send + 'static,
+        run: impl FnOnce(&Pulse) + Send + 'static,
     ) -> io::Result<Self> {
-        let stop = Arc::new(AtomicBool::new(false));
-        let flag = Arc::clone(&stop);
+        let pulse = Arc::<Pulse>::default();
+        let own = Arc::clone(&pulse);
         let handle = thread::Builder::new().name(name.clone()).spawn(move || {
             privileges::keep_only(capabilities);
             if let Some(id) = core
@@ -142,19 +165,26 @@ impl Thread {
             {
                 tracing::warn!("cannot pin {name} to core {id}; it runs unpinned");
             }
-            run(&flag);
+            run(&own);
         })?;
         Ok(Self {
-            stop,
+            pulse,
             wake: Box::new(wake),
             handle: Some(handle),
         })
+    }
+
+    /// Asks for a sign of life.
+    pub(crate) fn poke(&self) -> Arc<Pulse> {
+        self.pulse.is_awaited.store(true, Relaxed);
+        (self.wake)();
+        Arc::clone(&self.pulse)
     }
 }
 
 impl Drop for Thread {
     fn drop(&mut self) {
-        self.stop.store(true, Relaxed);
+        self.pulse.stop.store(true, Relaxed);
         (self.wake)();
         if let Some(handle) = self.handle.take() {
             // A panic has been reported by its hook already.

@@ -66,6 +66,12 @@ pub(super) enum Command {
     },
     /// Apply the configuration file again, and keep the cache
     Reload,
+    /// Withdraw the anycast route, and wait until queries have stopped
+    Drain,
+    /// Announce the route again
+    Undrain,
+    /// Have BIRD announce a route for as long as the daemon can answer
+    Anycast(super::anycast::Args),
     /// Read or flush the cache
     #[command(subcommand)]
     Cache(CacheCommand),
@@ -157,16 +163,21 @@ pub(super) enum CacheCommand {
         rtype: Option<RecordType>,
     },
     /// Remove a name, a tree of names or everything
+    ///
+    /// With --fleet and no name, everything is removed.
     Flush {
         /// The domain name
-        #[arg(required_unless_present = "all")]
+        #[arg(required_unless_present_any = ["all", "fleet"])]
         name: Option<Domain>,
         /// Also remove every name below it
-        #[arg(long)]
+        #[arg(long, requires = "name")]
         tree: bool,
         /// Remove everything
         #[arg(long, conflicts_with_all = ["name", "tree"])]
         all: bool,
+        /// Also in Redis and on every other node
+        #[arg(long)]
+        fleet: bool,
     },
     /// Show every entry
     Dump,

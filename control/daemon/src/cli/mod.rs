@@ -1,6 +1,7 @@
 //! The command line: parses it, runs the command and picks the exit code.
 
 mod adot;
+mod anycast;
 mod args;
 mod detach;
 mod discover;
@@ -20,14 +21,14 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use clap::Parser;
 use tracing::Level;
 
 use self::args::{CacheCommand, Cli, Command, List, LogLevel, NtaCommand};
 use self::output::{Output, OutputError};
 use crate::config::{self, Source};
-use crate::control::{CacheEntry, Client, ClientError, FailureKind, Request, Trace};
+use crate::control::{CacheEntry, Client, ClientError, FailureKind, Flushed, Request, Trace};
 
 const FAILED: u8 = 1;
 const BAD_USAGE: u8 = 2;
@@ -78,6 +79,12 @@ fn execute(cli: Cli, writer: &mut dyn Write) -> Result<()> {
         Command::Policy(command) => policy::run(command, socket, &mut out),
         Command::Manual { directory } => manual::write(&directory),
         Command::Reload => out.print(&ask(socket, &Request::Reload {})?, text::reloaded),
+        Command::Drain => out.print(&ask(socket, &Request::Drain {})?, text::drained),
+        Command::Undrain => out.print(&ask(socket, &Request::Undrain {})?, text::drained),
+        Command::Anycast(args) => {
+            start_logging(LogLevel::Info);
+            block_on(anycast::run(args, cli.socket))
+        }
         Command::Cache(command) => cache(command, socket, &mut out),
         Command::Trace {
             name,
@@ -139,12 +146,25 @@ fn cache(command: CacheCommand, socket: Option<&Path>, out: &mut Output<'_>) -> 
                 text::lookup(&name.0, rtype.map(|rtype| rtype.0), entries)
             })
         }
-        CacheCommand::Flush { name, tree, all } => {
+        CacheCommand::Flush {
+            name,
+            tree,
+            all,
+            fleet,
+        } => {
             let request = match name.filter(|_| !all) {
-                Some(name) => Request::CacheFlush { name, tree },
-                None => Request::CacheFlushAll {},
+                Some(name) => Request::CacheFlush { name, tree, fleet },
+                None => Request::CacheFlushAll { fleet },
             };
-            out.print(&ask(socket, &request)?, text::flushed)
+            let flushed: Flushed = ask(socket, &request)?;
+            out.print(&flushed, text::flushed)?;
+            ensure!(
+                flushed
+                    .fleet
+                    .is_none_or(|fleet| fleet.confirmed >= fleet.nodes),
+                "not every node has confirmed; the others flush when they next reach Redis"
+            );
+            Ok(())
         }
         CacheCommand::Dump => {
             let client = Client::connect(socket)?;

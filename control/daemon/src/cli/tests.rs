@@ -95,10 +95,15 @@ fn each_kind_of_flush_reaches_the_daemon() {
         );
     }
     let flush = |tree| Request::CacheFlush {
+        fleet: false,
         name: "a.example.".parse().unwrap(),
         tree,
     };
-    let expected = [flush(false), flush(true), Request::CacheFlushAll {}];
+    let expected = [
+        flush(false),
+        flush(true),
+        Request::CacheFlushAll { fleet: false },
+    ];
     assert_eq!(*daemon.fake.flushes.lock().unwrap(), expected);
 }
 

@@ -3,11 +3,11 @@
 use std::fmt;
 
 use super::{
-    adot, cache, dnssec, encrypted, fast_path, forward, in_tree, mdns, monitoring, odar, policy,
-    rate_limit, recursion, server, zone,
+    adot, cache, dnssec, encrypted, fast_path, fleet, forward, in_tree, mdns, monitoring, odar,
+    policy, rate_limit, recursion, server, zone,
 };
 
-pub(super) const SECTIONS: [&Keys; 22] = [
+pub(super) const SECTIONS: [&Keys; 23] = [
     &server::KEYS,
     &fast_path::KEYS,
     &cache::KEYS,
@@ -30,6 +30,7 @@ pub(super) const SECTIONS: [&Keys; 22] = [
     &rate_limit::KEYS,
     &monitoring::METRICS_KEYS,
     &monitoring::DNSTAP_KEYS,
+    &fleet::KEYS,
 ];
 
 /// A key of another section is suggested only when it is at least this alike, out of 1.

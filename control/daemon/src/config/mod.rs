@@ -10,6 +10,7 @@ mod document;
 mod encrypted;
 mod error;
 mod fast_path;
+mod fleet;
 mod forward;
 mod in_tree;
 mod keys;
@@ -42,6 +43,7 @@ use document::Document;
 pub use encrypted::Encrypted;
 pub use error::Error;
 pub use fast_path::{Attach, FastPath, Mode, default_pin_dir};
+pub use fleet::{Fleet, Redis};
 pub use forward::{Discovery, Forward};
 pub use mdns::Mdns;
 pub use monitoring::{Dnstap, DnstapTarget};
@@ -111,6 +113,7 @@ impl Source {
             rate_limits: RateLimits::load(&root.section(&rate_limit::KEYS)?)?,
             metrics: monitoring::metrics(&root.section(&monitoring::METRICS_KEYS)?)?,
             dnstap: Dnstap::load(&root.section(&monitoring::DNSTAP_KEYS)?)?,
+            fleet: Fleet::load(&root.section(&fleet::KEYS)?)?,
             policies: Policies::default(),
             zones: Vec::new(),
             in_tree: Vec::new(),
@@ -183,6 +186,8 @@ pub struct Config {
     pub rate_limits: RateLimits,
     /// `metrics.listen`
     pub metrics: Option<std::net::SocketAddr>,
+    /// `[fleet]`
+    pub fleet: Option<Fleet>,
     /// `[dnstap]`
     pub dnstap: Option<Dnstap>,
 }

@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 use shrike_fastpath::RateLimit;
-use shrike_resolver::limits::{RESOLUTIONS, ZONE_RESOLUTIONS};
+use shrike_resolver::limits::RESOLUTIONS;
 
 use super::document::Section;
 use super::keys::Keys;
@@ -33,7 +33,7 @@ pub struct RateLimits {
     /// The clients that it spares.
     pub exempt: Vec<IpNet>,
     /// Resolutions at a time under one name.
-    pub per_zone: u32,
+    pub per_zone: Option<u32>,
 }
 
 impl RateLimits {
@@ -56,11 +56,9 @@ impl RateLimits {
         Ok(Self {
             clients: (rate > 0).then_some(limit),
             exempt: section.each("exempt", values::prefix)?,
-            per_zone: number(
-                "resolutions-per-zone",
-                ZONE_RESOLUTIONS as usize,
-                1..=RESOLUTIONS,
-            )? as u32,
+            per_zone: section.optional("resolutions-per-zone", |value| {
+                Ok(value.integer(1..=RESOLUTIONS)? as u32)
+            })?,
         })
     }
 }

@@ -102,6 +102,13 @@ const MISTAKES: &[(&str, u32, &str)] = &[
         2,
         "needs an interface",
     ),
+    (
+        "[fleet]\nredis = 'redis://192.0.2.7'",
+        2,
+        "needs secret-file",
+    ),
+    ("[fleet]\nsecret-file = '/dev/null'", 2, "32 bytes or more"),
+    ("[fleet]\nredis = 'http://192.0.2.7'", 2, "rediss://"),
     ("[server]\nlisten = []", 2, "the list is empty"),
     (
         "[server]\nlisten = [\n'::1',\n'[::1]:53']",

@@ -22,7 +22,7 @@ pub(crate) fn read_lossy(path: &Path, max_bytes: u64) -> Result<String, Error> {
     Ok(to_text(read_bytes(path, max_bytes)?).0)
 }
 
-fn read_bytes(path: &Path, max_bytes: u64) -> Result<Vec<u8>, Error> {
+pub(super) fn read_bytes(path: &Path, max_bytes: u64) -> Result<Vec<u8>, Error> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| {

@@ -26,9 +26,7 @@ pub enum ClientError {
     #[error("no permission to use {0}; run as the daemon's user, or join the socket's group")]
     Denied(PathBuf),
     /// The daemon is stuck or stopped.
-    #[error(
-        "no reply on {0} within {TIMEOUT:?}; check whether the daemon is stopped or overloaded"
-    )]
+    #[error("no reply on {0} in time; check whether the daemon is stopped or overloaded")]
     Silent(PathBuf),
     /// The connection broke.
     #[error("cannot talk to the daemon on {0}: {1}; check the path and the daemon's log")]
@@ -55,9 +53,17 @@ impl Client {
     ///
     /// No daemon is there, or this user may not talk to it.
     pub fn connect(path: Option<&Path>) -> Result<Self, ClientError> {
+        Self::connect_within(path, TIMEOUT)
+    }
+
+    /// The same, with a limit of the caller's on each wait.
+    pub(crate) fn connect_within(
+        path: Option<&Path>,
+        limit: Duration,
+    ) -> Result<Self, ClientError> {
         let paths = path.map_or_else(location::search_paths, |path| vec![path.to_owned()]);
         for path in &paths {
-            match open(path) {
+            match open(path, limit) {
                 Ok(stream) => {
                     let (stream, path) = (BufReader::new(stream), path.clone());
                     return Ok(Self { stream, path });
@@ -133,11 +139,11 @@ impl Client {
     }
 }
 
-fn open(path: &Path) -> io::Result<UnixStream> {
+fn open(path: &Path, limit: Duration) -> io::Result<UnixStream> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    socket.set_read_timeout(Some(TIMEOUT))?;
+    socket.set_read_timeout(Some(limit))?;
     // This one also bounds `connect`, which waits while the backlog is full.
-    socket.set_write_timeout(Some(TIMEOUT))?;
+    socket.set_write_timeout(Some(limit))?;
     socket.connect(&SockAddr::unix(path)?)?;
     Ok(socket.into())
 }

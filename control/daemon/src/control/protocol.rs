@@ -43,9 +43,26 @@ pub enum Request {
         /// Also every name below it.
         #[serde(default)]
         tree: bool,
+        /// Also in Redis and on every other node.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        fleet: bool,
     },
     /// Gives [`Flushed`](super::Flushed).
-    CacheFlushAll {},
+    CacheFlushAll {
+        /// Also in Redis and on every other node.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        fleet: bool,
+    },
+    /// Gives [`Health`](super::Health).
+    Health {
+        /// From whoever keeps the route: whether it is announced now.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        announced: Option<bool>,
+    },
+    /// Gives [`Drained`](super::Drained), once queries have stopped or that has been waited for.
+    Drain {},
+    /// Gives [`Drained`](super::Drained).
+    Undrain {},
     /// Streams every [`CacheEntry`], then gives their number.
     CacheDump {},
     /// Gives a [`Trace`](super::Trace).

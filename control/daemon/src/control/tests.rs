@@ -52,6 +52,7 @@ impl Fake {
             note: Some("the driver has no XDP".into()),
         };
         Status {
+            drained: false,
             version: "1.2.3".into(),
             pid: 7,
             uptime_seconds: 61,
@@ -104,9 +105,12 @@ impl Handler for Fake {
                 let found = name.0.to_string() == entry().name && is_type;
                 Response::of(Vec::from_iter(found.then(entry)))
             }
-            Request::CacheFlush { .. } | Request::CacheFlushAll {} => {
+            Request::CacheFlush { .. } | Request::CacheFlushAll { .. } => {
                 self.flushes.lock().unwrap().push(request);
-                Response::of(Flushed { flushed: 1 })
+                Response::of(Flushed {
+                    flushed: 1,
+                    fleet: None,
+                })
             }
             Request::CacheDump {} => Response::Entries(Box::new((0..self.entries).map(|_| {
                 self.dumped.fetch_add(1, Relaxed);

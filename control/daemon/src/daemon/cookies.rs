@@ -20,11 +20,10 @@ pub(super) fn obtain(
     earlier: Option<Cookies>,
 ) -> Option<Cookies> {
     let offset = (unix_time() as u32).wrapping_sub(clock::now());
-    let secret = || {
-        earlier.map_or_else(
-            || secret(&state_dir.join("cookie-secret")),
-            |earlier| earlier.secret,
-        )
+    let secret = || match (&config.fleet, earlier) {
+        (Some(fleet), _) => fleet.key("cookies 1").as_chunks().0[0],
+        (_, Some(earlier)) => earlier.secret,
+        _ => secret(&state_dir.join("cookie-secret")),
     };
     // The two clocks tick at different moments, and only a real jump is worth an update.
     let kept = earlier

@@ -24,12 +24,17 @@ impl Running {
     /// Takes up both. `stamp` is the one that the table came with.
     pub(super) fn take_over(&self, stamp: Option<u64>) {
         let (answers, path) = (&self.answers, self.snapshot_path());
-        match self
+        let restored = self
             .config()
             .cache
             .save_every
-            .map(|_| snapshot::restore(&path, &answers.resolver))
-        {
+            .map(|_| snapshot::restore(&path, &answers.resolver));
+        match &restored {
+            Some(Ok(restored)) => self.fleet.flushes.has_data_from(restored.saved),
+            _ if answers.cache.usage().replies > 0 => self.fleet.flushes.has_data_from(0),
+            _ => {}
+        }
+        match restored {
             Some(Ok(restored)) if restored.distrusted > 0 => tracing::info!(
                 "restored {} cache entries, and left out {} that rest on other trust anchors or servers",
                 restored.taken,

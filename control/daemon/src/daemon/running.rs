@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -17,7 +17,9 @@ use tokio::sync::Notify;
 use tokio::time::{timeout, timeout_at};
 
 use super::answers::{Answers, Streams};
+use super::fleet::Membership;
 use super::forwarders::Forwarders;
+use super::health::Route;
 use super::observe::{self, Observer};
 use super::odar::{Gate, Own, Verifier};
 use super::policy::Lists;
@@ -32,6 +34,9 @@ use crate::state::Anchors;
 /// How long a start or a reload waits for servers that have to be found. The search then goes on
 /// in the background.
 const SEARCH_TIME: Duration = Duration::from_secs(5);
+
+/// The same for Redis.
+const FLEET_TIME: Duration = Duration::from_millis(500);
 
 /// How often the addresses behind a wildcard listener are looked at, for DDR and DNS-SD.
 const ADDRESS_CHECK: Duration = Duration::from_secs(30);
@@ -57,6 +62,10 @@ pub(super) struct Running {
     pub(super) keeper: Arc<Keeper<System>>,
     pub(super) started: Instant,
     pub(super) observer: Observer,
+    pub(super) fleet: Membership,
+    pub(super) route: Route,
+    /// For the parts that call back.
+    this: Weak<Self>,
     /// What the tiers make cookies with. Changes to the access list take turns by this.
     cookies: Mutex<Option<Cookies>>,
     /// Snapshots take turns.
@@ -90,7 +99,10 @@ impl Running {
         let answers = prepare(&config, &listen, &forwarders, cookies)?;
         // Until the table has been looked through, a crash must not leave it as trusted.
         let stamp = answers.fast_path.swap_stamp(0);
-        let running = Arc::new(Self {
+        let running = Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            fleet: Membership::new(),
+            route: Route::new(&config.server.state_dir),
             source,
             original: Arc::clone(&config),
             applied: ArcSwap::new(Arc::clone(&config)),
@@ -121,6 +133,7 @@ impl Running {
         running.take_over(stamp);
         Arc::clone(&running.answers).serve_jobs()?;
         running.answers.fast_path.attach()?;
+        let _ = timeout(FLEET_TIME, running.join_fleet()).await;
         privileges::keep_only(capabilities);
         lock(&running.presence).listen(encrypted, &running.tcp, &running.answers)?;
         lock(&running.presence)
@@ -149,6 +162,8 @@ impl Running {
     /// Does what has to be done before the process ends.
     pub(super) fn stop(&self) {
         lock(&self.presence).withdraw();
+        self.leave();
+        self.leave_fleet();
         self.restamp();
         self.save();
         self.observer.stop(&self.answers.fast_path);
@@ -192,6 +207,9 @@ impl Running {
         let was_saving = self.config().cache.save_every;
         warnings.extend(self.put_into_effect(&config));
         warnings.extend(self.update_acl(true));
+        self.this
+            .upgrade()
+            .map(|this| Handle::current().block_on(timeout(FLEET_TIME, this.join_fleet())));
         self.restamp();
         if was_saving != config.cache.save_every {
             self.unsaved.notify_one();
@@ -240,11 +258,11 @@ impl Running {
                     .update_acl(false)
                     .inspect(|warning| tracing::warn!("{warning}"));
                 running.restamp();
-                // This takes the data plane's locks, so a deadlock there silences the watchdog too.
-                running.answers.fast_path.totals();
+                if watchdog.is_some() && running.is_alive() {
+                    service::notify("WATCHDOG=1");
+                }
             })
             .await;
-            watchdog.inspect(|_| service::notify("WATCHDOG=1"));
         }
     }
 
@@ -387,6 +405,7 @@ fn prepare(
         cache,
         gate: Gate::new(Arc::clone(&forwarders.odar), Arc::clone(config)),
         own: Own::default(),
+        turns: 0.into(),
         lists: Lists::new(Zones::new(Arc::clone(&resolver), &config.server.state_dir)),
         zones: Zones::new(Arc::clone(&resolver), &config.server.state_dir),
         resolver,

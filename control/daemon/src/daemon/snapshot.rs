@@ -21,6 +21,8 @@ const SKEW: u64 = 60;
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Restored {
     pub(super) taken: usize,
+    /// The Unix time at which it was saved.
+    pub(super) saved: u64,
     /// They rest on other anchors or servers.
     pub(super) distrusted: usize,
 }
@@ -35,7 +37,7 @@ pub(super) fn save<E: Environment>(
         resolver.environment().seconds(),
         resolver.environment().unix_time(),
     );
-    let (mut contexts, mut count) = (resolver.contexts(), 0);
+    let (contexts, mut count) = (resolver.contexts(), 0);
     state::write_with(path, state::PRIVATE, |file| {
         let (mut out, mut digest, mut bytes) = (
             BufWriter::with_capacity(1 << 16, file),
@@ -80,10 +82,13 @@ pub(super) fn restore<E: Environment>(path: &Path, resolver: &Resolver<E>) -> io
         resolver.environment().seconds(),
         resolver.environment().unix_time(),
     );
-    let (max_ttl, mut contexts, mut restored) = (
+    let (max_ttl, contexts, mut restored) = (
         resolver.settings().max_ttl,
         resolver.contexts(),
-        Restored::default(),
+        Restored {
+            saved,
+            ..Restored::default()
+        },
     );
     // Nobody knows how long the host was off, so the entries can serve only as stale data.
     let is_clock_wrong = unix + SKEW < saved;

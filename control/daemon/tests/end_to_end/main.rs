@@ -29,16 +29,19 @@ macro_rules! on_every_tier {
 mod channels;
 mod internet;
 mod rig;
+mod site;
 mod world;
 
 mod access;
 mod adot;
+mod anycast;
 mod attachment;
 mod commands;
 mod comparison;
 mod discovery;
 mod encrypted;
 mod expiry;
+mod fleet;
 mod forwarding;
 mod framing;
 mod hints;

@@ -168,11 +168,26 @@ async fn one_client_cannot_take_all_the_room_to_wait() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn one_zone_leaves_a_client_room_for_others() {
+    let world = World::new(|_| Response::Silence);
+    let ask = |name: &str| world.resolve(question(name, Rtype::A), [10, 0, 0, 1].into());
+    (0..limits::CROWDED.1).for_each(|index| drop(ask(&format!("n{index}.victim.test"))));
+    assert!(matches!(
+        ask("more.victim.test").await,
+        Outcome::Failed(Failure::ZoneLimit)
+    ));
+    assert!(matches!(
+        ask("www.other.test").await,
+        Outcome::Failed(Failure::Timeout)
+    ));
+}
+
+#[tokio::test(start_paused = true)]
 async fn resolutions_in_flight_are_bounded() {
     let world = World::new(|_| Response::Silence);
     let ask = |index: usize| {
         world.resolve(
-            question(&format!("n{index}.test"), Rtype::A),
+            question(&format!("a.n{index}.test"), Rtype::A),
             [10, 0, 0, index as u8].into(),
         )
     };

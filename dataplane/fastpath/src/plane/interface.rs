@@ -12,7 +12,7 @@ use super::{Mode, Settings};
 use crate::af_xdp::{Port, Worker};
 use crate::host::Link;
 use crate::socket::Socket;
-use crate::worker::{Shared, Thread};
+use crate::worker::{Pulse, Shared, Thread};
 use crate::{Counters, Dropped, Tier, Totals};
 
 /// Places in the program's socket map for each interface. Later queues get the kernel tier, with
@@ -201,6 +201,10 @@ impl Attachment {
     /// Whether this still suits the interface of its name.
     pub(super) fn suits(&self, link: Link) -> bool {
         link.index == self.port.ifindex && link.queues == self.status.queues && !link.hides_tags
+    }
+
+    pub(super) fn poke(&self) -> impl Iterator<Item = Arc<Pulse>> {
+        self.workers.iter().map(|(thread, ..)| thread.poke())
     }
 
     pub(super) fn add_to(&self, totals: &mut Totals) {

@@ -10,6 +10,7 @@ use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -254,6 +255,25 @@ impl FastPath {
             .map_or_else(|| self.without_xdp.clone(), |xdp| lock(xdp).statuses())
     }
 
+    /// Whether every worker takes a turn within `patience`. This blocks.
+    pub fn is_alive(&self, patience: Duration) -> bool {
+        let (started, mut pulses) = (
+            Instant::now(),
+            self.xdp
+                .as_deref()
+                .map_or(Vec::new(), |xdp| lock(xdp).poke()),
+        );
+        pulses.extend(self.socket_workers.iter().map(|(thread, _)| thread.poke()));
+        while started.elapsed() < patience {
+            std::thread::sleep(Duration::from_millis(1));
+            pulses.retain(|pulse| !pulse.has_beaten());
+            if pulses.is_empty() {
+                return true;
+            }
+        }
+        false
+    }
+
     /// How many socket workers run.
     pub fn socket_workers(&self) -> usize {
         self.socket_workers.len()
@@ -306,14 +326,14 @@ fn watch(changes: Changes, xdp: Arc<Mutex<Xdp>>) -> std::io::Result<Thread> {
     };
     // It attaches again and opens new AF_XDP sockets when an interface changes.
     let capabilities = privileges::NET_ADMIN | privileges::NET_RAW | privileges::IPC_LOCK;
-    Thread::spawn("links".to_owned(), None, capabilities, wake, move |stop| {
+    Thread::spawn("links".to_owned(), None, capabilities, wake, move |pulse| {
         let mut timeout = PollTimeout::NONE;
         loop {
             let mut sources =
                 [changes.0.as_fd(), bell.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
             // After an interruption the state is read once more than needed.
             let _ = poll(&mut sources, timeout);
-            if stop.load(Relaxed) {
+            if !pulse.beat() {
                 return;
             }
             changes.drain();

@@ -11,7 +11,7 @@ use super::interface::{Attachment, Context, MAX_QUEUES};
 use super::{Error, InterfaceStatus, Mode, Settings};
 use crate::host::{self, Address, Link};
 use crate::socket::Socket;
-use crate::worker::Shared;
+use crate::worker::{Pulse, Shared};
 use crate::{Acl, Totals};
 
 pub(super) fn load(settings: &Settings, acl: &Acl) -> Result<(Program, Table), Error> {
@@ -243,6 +243,12 @@ impl Xdp {
             .iter()
             .zip(&self.settings.interfaces)
             .map(status)
+            .collect()
+    }
+
+    pub(super) fn poke(&self) -> Vec<Arc<Pulse>> {
+        self.attachments()
+            .flat_map(|(_, attachment)| attachment.poke())
             .collect()
     }
 

@@ -3,7 +3,6 @@
 use std::io;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use mio::unix::SourceFd;
@@ -14,7 +13,7 @@ use shrike_cache::table::Scratch;
 use super::Socket;
 use super::batch::{BATCH, Buffers};
 use crate::job::WayBack;
-use crate::worker::{Batch, Shared, Thread};
+use crate::worker::{Batch, Pulse, Shared, Thread};
 use crate::{Counters, Dropped, Responder};
 
 pub(crate) fn spawn(
@@ -34,14 +33,14 @@ pub(crate) fn spawn(
     }
     let waker = Waker::new(poll.registry(), Token(sockets.len()))?;
     let wake = move || waker.wake().expect("an eventfd can be written");
-    Thread::spawn(name, core, 0, wake, move |stop| {
+    Thread::spawn(name, core, 0, wake, move |pulse| {
         let mut worker = Worker {
             shared,
             counters,
             buffers: Buffers::new(),
             scratch: Scratch::default(),
         };
-        worker.run(poll, &sockets, stop);
+        worker.run(poll, &sockets, pulse);
     })
 }
 
@@ -55,10 +54,10 @@ struct Worker {
 impl Worker {
     /// Takes one batch from each readable socket in turn, so that a flood on one address does not
     /// starve the others.
-    fn run(&mut self, mut poll: Poll, sockets: &[Arc<Socket>], stop: &AtomicBool) {
+    fn run(&mut self, mut poll: Poll, sockets: &[Arc<Socket>], pulse: &Pulse) {
         let mut events = Events::with_capacity(sockets.len() + 1);
         let mut readable = vec![false; sockets.len()];
-        while !stop.load(Relaxed) {
+        while pulse.beat() {
             let timeout = readable.contains(&true).then_some(Duration::ZERO);
             // After an interruption the loop comes back here.
             if poll.poll(&mut events, timeout).is_ok() {

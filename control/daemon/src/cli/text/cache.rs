@@ -40,5 +40,12 @@ pub(in crate::cli) fn entry(entry: &CacheEntry) -> String {
 }
 
 pub(in crate::cli) fn flushed(result: &Flushed) -> String {
-    format!("Flushed {}.\n", count(result.flushed, "entry", "entries"))
+    let fleet = result.fleet.map(|fleet| {
+        format!(
+            "Removed {} from Redis. {} of {} nodes have confirmed.\n",
+            fleet.removed, fleet.confirmed, fleet.nodes
+        )
+    });
+    let own = { format!("Flushed {}.\n", count(result.flushed, "entry", "entries")) };
+    own + &fleet.unwrap_or_default()
 }

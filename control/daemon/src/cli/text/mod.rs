@@ -12,7 +12,7 @@ use bytesize::ByteSize;
 
 use super::table::{Table, escape};
 use crate::config::{Config, Content, Mode};
-use crate::control::Reloaded;
+use crate::control::{Drained, Reloaded};
 pub(super) use cache::*;
 pub(super) use resolution::*;
 pub(super) use status::*;
@@ -109,6 +109,19 @@ pub(super) fn reloaded(result: &Reloaded) -> String {
         );
     }
     text
+}
+
+pub(super) fn drained(result: &Drained) -> String {
+    let route = match result.announced {
+        Some(true) => "The route is announced.",
+        Some(false) => "The route is withdrawn.",
+        None => "`shrike anycast` is not running, so only /ready has changed.",
+    };
+    match (result.drained, result.quiet) {
+        (false, _) => format!("Undrained. {route}\n"),
+        (true, true) => format!("Drained. {route} Queries have stopped.\n"),
+        (true, false) => format!("Drained. {route} Queries are still coming, and are answered.\n"),
+    }
 }
 
 fn warnings(warnings: &[String]) -> String {

@@ -22,6 +22,9 @@ pub(in crate::cli) fn status(status: &Status) -> String {
     table.row(&[&"version", &status.version]);
     table.row(&[&"pid", &status.pid]);
     table.row(&[&"uptime", &uptime]);
+    if status.drained {
+        table.row(&[&"drained", &"until `shrike undrain`"]);
+    }
     table.row(&[
         &"config file",
         &status.config_file.as_deref().unwrap_or("none"),
@@ -121,6 +124,18 @@ pub(in crate::cli) fn stats(stats: &Stats) -> String {
     table.row(&[&"  authenticated", &upstream.authorities.authenticated]);
     table.row(&[&"  opportunistic", &upstream.authorities.opportunistic]);
     table.row(&[&"  clear", &upstream.authorities.clear]);
+    if let Some(fleet) = &stats.fleet {
+        table.row(&[&"Redis", &if fleet.up { "up" } else { "cut off" }]);
+        for (name, count) in [
+            ("  look-ups", fleet.lookups),
+            ("  hits", fleet.hits),
+            ("  writes", fleet.writes),
+            ("  rejected", fleet.rejected),
+            ("  cut-offs", fleet.cut_offs),
+        ] {
+            table.row(&[&name, &count]);
+        }
+    }
     format!("{table}{}", latency(&stats.latency))
 }
 

@@ -1,5 +1,6 @@
 //! What the daemon reports. Operators script against these field names.
 
+mod fleet;
 mod odar;
 mod policy;
 mod resolution;
@@ -13,6 +14,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Attach, Mode};
+pub use fleet::*;
 pub use odar::*;
 pub use policy::*;
 pub use resolution::*;
@@ -47,6 +49,8 @@ pub struct Status {
     pub forward_zones: usize,
     /// Whether DNSSEC is validated.
     pub validating: bool,
+    /// Whether `drain` is in effect.
+    pub drained: bool,
     /// How full the cache is.
     pub cache: CacheStats,
 }
@@ -113,6 +117,8 @@ pub struct Stats {
     pub cache: CacheStats,
     /// Traffic to upstream servers.
     pub upstream: UpstreamStats,
+    /// The shared cache, if there is one.
+    pub fleet: Option<FleetStats>,
     /// Time to answer, by tier.
     pub latency: BTreeMap<String, Latency>,
 }
@@ -272,6 +278,9 @@ pub enum EntryKind {
 pub struct Flushed {
     /// Entries removed.
     pub flushed: u64,
+    /// What became of a flush of the whole fleet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fleet: Option<FleetFlushed>,
 }
 
 /// The outcome of a reload that was applied.

@@ -7,6 +7,7 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use shrike_cache::table::Key;
 use shrike_cache::{Cache, Rcode, Rendered, Ruled, clock};
@@ -37,6 +38,8 @@ pub(super) struct Answers {
     pub(super) gate: Arc<Gate>,
     pub(super) own: Own,
     pub(super) lists: Lists,
+    /// Counts the turns of the task that takes the jobs.
+    pub(super) turns: AtomicU64,
 }
 
 /// A client's query, until it has its reply.
@@ -72,6 +75,7 @@ impl Answers {
         tokio::spawn(async move {
             let jobs = self.fast_path.jobs();
             loop {
+                self.turns.fetch_add(1, Relaxed);
                 let taken = std::iter::from_fn(|| jobs.pop())
                     .take(JOBS_PER_TURN)
                     .map(|job| self.start(job))

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use shrike_cache::{Entry, Kind, Name, Rtype, clock, rdata};
 use shrike_resolver::Scope;
 
-use super::Running;
-use crate::control::{CacheEntry, EntryKind, Flushed};
+use super::{Running, failed};
+use crate::control::{CacheEntry, EntryKind, Failure, Flushed};
 
 impl Running {
     /// Of each type, what clients get comes first.
@@ -35,10 +35,20 @@ impl Running {
         self.describe(entries.into_iter()).collect()
     }
 
-    pub(super) fn flush(&self, scope: &Scope) -> Flushed {
+    pub(super) fn flush(&self, scope: &Scope, is_for_fleet: bool) -> Result<Flushed, Failure> {
+        self.fleet.flushes.note(scope);
+        let flushed = self.flush_here(scope);
+        let fleet = is_for_fleet.then(|| self.flush_fleet(scope)).transpose();
+        Ok(Flushed {
+            flushed,
+            fleet: fleet.map_err(|cause| failed(format!("only this node is flushed: {cause}")))?,
+        })
+    }
+
+    pub(in crate::daemon) fn flush_here(&self, scope: &Scope) -> u64 {
         let flushed = self.answers.resolver.flush(scope) as u64;
         self.unsaved.notify_one();
-        Flushed { flushed }
+        flushed
     }
 
     /// Describes the entries that could still be served, if only as stale.

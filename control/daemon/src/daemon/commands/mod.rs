@@ -30,11 +30,20 @@ impl control::Handler for Running {
             Request::CacheLookup { name, rtype } => {
                 Response::of(self.lookup(&name.0, rtype.map(|rtype| rtype.0)))
             }
-            Request::CacheFlush { name, tree } => Response::of(self.flush(&match tree {
-                true => Scope::Tree(name.0),
-                false => Scope::Name(name.0),
-            })),
-            Request::CacheFlushAll {} => Response::of(self.flush(&Scope::Tree(Name::root()))),
+            Request::CacheFlush { name, tree, fleet } => Response::of(self.flush(
+                &if tree {
+                    Scope::Tree(name.0)
+                } else {
+                    Scope::Name(name.0)
+                },
+                fleet,
+            )?),
+            Request::CacheFlushAll { fleet } => {
+                Response::of(self.flush(&Scope::Tree(Name::root()), fleet)?)
+            }
+            Request::Health { announced } => Response::of(self.health(announced)),
+            Request::Drain {} => Response::of(self.set_drained(true)?),
+            Request::Undrain {} => Response::of(self.set_drained(false)?),
             Request::CacheDump {} => {
                 Response::Entries(Box::new(self.describe(self.answers.cache.entries())))
             }

@@ -54,6 +54,7 @@ impl Running {
             socket_workers: fast_path.socket_workers(),
             tcp_connections: self.tcp.connections(),
             forward_zones: config.forward.len(),
+            drained: self.route.is_drained(),
             validating: config.dnssec.validate,
             cache: self.cache_stats(&self.answers.resolver.stats()),
         }
@@ -93,6 +94,7 @@ impl Running {
                 merged: resolver.merged,
                 authorities: transports(&resolver),
             },
+            fleet: self.fleet.stats(),
             latency: measured
                 .map(|tier| (tier.name().to_owned(), latency(totals.latency(tier))))
                 .collect(),

@@ -92,9 +92,9 @@ impl Running {
                 ),
             ],
         );
-        page.by("daemon_alarms", "Interfaces that have fallen back to a slower way, and whether the last reload or snapshot failed.", "kind", [
+        page.by("daemon_alarms", "Interfaces that have fallen back to a slower way, and whether Redis, the last reload or the last snapshot failed.", "kind", [
             ("fallback", count(&self.answers.fast_path.interfaces(), |interface| interface.note.is_some())),
-            ("reload-failed", self.reload_failed.load(Relaxed).into()), ("snapshot-failed", self.snapshot_failed.load(Relaxed).into()),
+            ("redis-cut-off", self.fleet.stats().is_some_and(|fleet| !fleet.up).into()), ("reload-failed", self.reload_failed.load(Relaxed).into()), ("snapshot-failed", self.snapshot_failed.load(Relaxed).into()),
         ]);
     }
 }

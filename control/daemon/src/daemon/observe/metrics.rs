@@ -208,6 +208,24 @@ impl Running {
             self.started.elapsed().as_secs(),
         );
         page.resolution(&stats);
+        let fleet = stats.fleet.clone().unwrap_or_default();
+        page.by(
+            "fleet_operations_total",
+            "Uses of the shared cache in Redis.",
+            "kind",
+            [
+                ("lookup", fleet.lookups),
+                ("hit", fleet.hits),
+                ("write", fleet.writes),
+                ("rejected", fleet.rejected),
+                ("cut-off", fleet.cut_offs),
+            ],
+        );
+        page.one(
+            "drained",
+            "1 while the node is drained.",
+            self.route.is_drained().into(),
+        );
         page.clients(stats);
         page.head(
             "answer_duration_seconds",

@@ -147,7 +147,10 @@ pub(super) fn serve_metrics(listener: Bound, running: &Arc<Running>) -> std::io:
     let running = Arc::clone(running);
     tokio::spawn(pages::serve(listener.listen()?, move |path| match path {
         "/metrics" => (200, running.metrics()),
-        "/ready" => (200, "ready\n".to_owned()),
+        "/ready" => running
+            .health(None)
+            .reason
+            .map_or((200, "ready\n".to_owned()), |reason| (503, reason + "\n")),
         _ => (404, "the pages are /metrics and /ready\n".to_owned()),
     }));
     Ok(())
