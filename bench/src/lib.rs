@@ -6,4 +6,6 @@ pub mod load;
 pub mod race;
 pub mod replay;
 pub mod rules;
+pub mod scale;
+pub mod soak;
 pub mod zone;

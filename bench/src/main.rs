@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use shrike_bench::{demo, load, race, replay, rules, zone};
+use shrike_bench::{demo, load, race, replay, rules, scale, soak, zone};
 
 /// Demo, load generator and benchmark for Shrike
 #[derive(Parser)]
@@ -19,6 +19,10 @@ enum Command {
     Replay(replay::Args),
     /// Measure the time and memory that block lists take to load
     Rules(rules::Args),
+    /// Measure how the time and memory to load each kind of file grow with its length
+    Scale(scale::Args),
+    /// Keep the daemon under a mixed load, with reloads and flushes, and check every answer
+    Soak(soak::Args),
     /// Measure how long a zone file takes to load
     Zone(zone::Args),
 }
@@ -28,6 +32,8 @@ fn main() -> ExitCode {
         Command::Demo(args) => demo::run(&args),
         Command::Load(args) => load::command::run(&args),
         Command::Rules(args) => rules::run(&args),
+        Command::Scale(args) => scale::run(&args),
+        Command::Soak(args) => soak::run(&args),
         Command::Zone(args) => zone::run(&args),
         Command::Race(args) => race::run(&args),
         Command::Replay(args) => match replay::run(&args) {

@@ -18,7 +18,11 @@ fn nsd_is_found_and_judged_over_both_families_with_and_without_edns() {
     for server in addresses(&lab) {
         let _nsd = nsd(&lab, server);
         for edns in [false, true] {
-            let dialect = Dialect { edns, echo: false };
+            let dialect = Dialect {
+                edns,
+                cookie: edns,
+                ..Dialect::default()
+            };
             let outcome = run(
                 &lab,
                 &Load {
@@ -42,8 +46,8 @@ fn the_reflector_echoes_both_families_for_a_bounded_time() {
     for server in addresses(&lab) {
         let load = Load {
             dialect: Dialect {
-                edns: false,
                 echo: true,
+                ..Dialect::default()
             },
             timeout: PATIENCE,
             ..Load::new(server, Duration::from_millis(300))

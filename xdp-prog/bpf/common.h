@@ -17,6 +17,8 @@
 // Fixed at load time, so the verifier prunes the branches that they rule out.
 const volatile __u32 table_buckets;
 const volatile __u32 table_near_buckets;
+const volatile __u32 table_first_home;
+const volatile __u32 table_homes;
 const volatile __u64 table_secret[NAME_WORDS + 1];
 const volatile __u32 answer_hits;
 // A query with this EDNS option needs one in its reply, which a worker adds.
@@ -36,6 +38,7 @@ struct controls {
 	__u64 cookie_secret[2];
 	__u64 clock_offset;
 	__u64 sampling;
+	__u64 has_groups;
 };
 
 struct {
@@ -60,7 +63,7 @@ struct listener {
 	__u32 queues;
 	// Whether `shrike_ingress` runs on the interface too.
 	__u16 has_ingress;
-	__u16 mac[3];
+	__u8 mac[6];
 };
 
 struct {
@@ -146,6 +149,7 @@ struct work {
 	__u8 packet[DNS_AT + OFFSET_MASK + 1 + 1536];
 	// The table's key: the lower-cased name padded with zeros, and the rest of it.
 	__u64 name[NAME_WORDS];
+	__u64 hash;
 	__u32 qualifier;
 	__u32 query_length;
 	__u32 name_length;

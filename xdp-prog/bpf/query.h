@@ -91,10 +91,8 @@ static __always_inline int read_opt(struct work *work, __u32 at)
 }
 
 // Builds the key as dataplane/cache/src/table/key.rs does.
-__noinline int read_query(struct work *work, __u32 group)
+static __always_inline int read_query(struct work *work, __u32 group)
 {
-	if (!work)
-		return false;
 	const __u8 *dns = work->packet + DNS_AT;
 	__u16 additional = bpf_ntohs(AT16(dns, 10));
 

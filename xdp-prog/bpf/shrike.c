@@ -37,12 +37,13 @@ enum finding {
 struct exchange {
 	struct datagram query;
 	const struct listener *listener;
+	const struct client *client;
 	struct work *work;
 	// The length of the frame in `work.sample`, or 0.
 	__u64 sampled;
 	bool is_sampled;
 	// The reply's Ethernet header with its tags, and the length of its IP packet.
-	__u16 link[MAX_LINK / 2];
+	__u64 link[3];
 	__u32 packet_length;
 };
 
@@ -59,23 +60,28 @@ static __always_inline __u8 *frame_end(struct hook hook)
 // NOLINTEND(performance-no-int-to-ptr)
 
 // Up to this length, a loop is faster than a helper with its three calls.
-#define SHORT_PACKET 128
+#define SHORT_PACKET 256
 
-// Copies a packet of at least eight bytes. The last word overlaps the one before it.
-static __always_inline bool copy_words(__u8 *frame, const __u8 *end, __u8 *packet, __u64 size,
-				       bool to_frame)
+#define BLOCK 32
+
+// Copies a packet of at least one block. The last block overlaps the one before it.
+static __always_inline bool copy_blocks(__u8 *frame, const __u8 *end, __u8 *packet, __u64 size,
+					bool to_frame)
 {
 #pragma nounroll
-	for (__u64 next = 0; next < SHORT_PACKET && next < size; next += 8) {
-		__u64 at = bounded(next + 8 <= size ? next : size - 8, SHORT_PACKET - 1);
-		__u8 *word = frame + at;
+	for (__u64 next = 0; next < SHORT_PACKET && next < size; next += BLOCK) {
+		__u64 at = bounded(next + BLOCK <= size ? next : size - BLOCK, SHORT_PACKET - 1);
+		__u8 *block = frame + at;
 
-		if (word + 8 > end)
+		if (block + BLOCK > end)
 			return false;
-		if (to_frame)
-			AT64(word, 0) = AT64(packet, at);
-		else
-			AT64(packet, at) = AT64(word, 0);
+#pragma unroll
+		for (long word = 0; word < BLOCK; word += 8) {
+			if (to_frame)
+				AT64(block, word) = AT64(packet + at, word);
+			else
+				AT64(packet + at, word) = AT64(block, word);
+		}
 	}
 	return true;
 }
@@ -88,9 +94,9 @@ static __always_inline bool transfer(struct hook hook, const struct exchange *ex
 	__u64 size = bounded(length - 1, OFFSET_MASK) + 1;
 	__u32 at = exchange->query.ip_at;
 
-	if (hook.is_xdp && size <= SHORT_PACKET)
-		return copy_words(frame_start(hook) + bounded(at, 31), frame_end(hook), packet,
-				  size, to_frame);
+	if (hook.is_xdp && size - BLOCK <= SHORT_PACKET - BLOCK)
+		return copy_blocks(frame_start(hook) + bounded(at, 31), frame_end(hook), packet,
+				   size, to_frame);
 	if (hook.is_xdp)
 		return !(to_frame ? bpf_xdp_store_bytes(hook.xdp, at, packet, size)
 				  : bpf_xdp_load_bytes(hook.xdp, at, packet, size));
@@ -150,41 +156,56 @@ static __always_inline void send_sample(const struct exchange *exchange, struct 
 		count->lost_samples += 1;
 }
 
+// Whether the frame is for one of our addresses, and from one that a client can have.
+static __always_inline bool admit(struct hook hook, struct exchange *exchange, const __u8 *frame)
+{
+	struct datagram *query = &exchange->query;
+
+	query->to.ifindex = hook.is_xdp ? hook.xdp->ingress_ifindex : hook.skb->ifindex;
+	exchange->listener = bpf_map_lookup_elem(&listeners, &query->to);
+	if (!exchange->listener)
+		return false;
+	const __u8 *mac = exchange->listener->mac;
+
+	// A promiscuous port also sees frames for other hosts that share an anycast address.
+	if (AT16(frame, 0) != AT16(mac, 0) || AT32(frame, 2) != AT32(mac, 2))
+		return false;
+	exchange->client = query->to.is_v6 ? bpf_map_lookup_elem(&clients_v6, &query->from)
+					   : bpf_map_lookup_elem(&clients_v4, &query->from);
+	return !exchange->client || !exchange->client->is_martian;
+}
+
 // Prepares the reply if there is one, and leaves the frame as it is.
 static __always_inline enum finding examine(struct hook hook, struct exchange *exchange)
 {
 	struct datagram *query = &exchange->query;
 	const __u8 *frame = frame_start(hook);
 	__u32 zero = 0;
-
-	if (!read_frame(frame, frame_end(hook), query))
-		return NOT_OURS;
-	query->to.ifindex = hook.is_xdp ? hook.xdp->ingress_ifindex : hook.skb->ifindex;
-	exchange->listener = bpf_map_lookup_elem(&listeners, &query->to);
-	if (!exchange->listener)
-		return NOT_OURS;
-	const __u16 *mac = exchange->listener->mac;
-
-	// A promiscuous port also sees frames for other hosts that share an anycast address.
-	if (AT16(frame, 0) != mac[0] || AT16(frame, 2) != mac[1] || AT16(frame, 4) != mac[2])
-		return NOT_OURS;
-	const struct client *client = query->to.is_v6
-					      ? bpf_map_lookup_elem(&clients_v6, &query->from)
-					      : bpf_map_lookup_elem(&clients_v4, &query->from);
 	struct work *work = bpf_map_lookup_elem(&scratch, &zero);
-	__u32 headers = DNS_AT - query->work_at;
-
-	if (!work || (client && client->is_martian))
-		return NOT_OURS;
-	exchange->work = work;
-	work->query_length = query->message_length;
-	// Workers rely on these checks, and repeat none of them.
-	if (!transfer(hook, exchange, headers + query->message_length, false) ||
-	    !checksums_hold(work, query->to.is_v6))
-		return NOT_OURS;
 	const struct controls *control = bpf_map_lookup_elem(&controls, &zero);
 
-	if (!answer_hits || !client || !control || !read_query(work, client->group))
+	if (!work || !control || !read_frame(frame, frame_end(hook), query))
+		return NOT_OURS;
+	__u32 headers = DNS_AT - query->work_at;
+	// Where the key does not depend on the client, admission runs while the index is fetched.
+	bool admits_late =
+		answer_hits && !control->has_groups && query->frame_length <= SHORT_PACKET;
+
+	exchange->work = work;
+	work->query_length = query->message_length;
+	if ((!admits_late && !admit(hook, exchange, frame)) ||
+	    !transfer(hook, exchange, headers + query->message_length, false))
+		return NOT_OURS;
+	__u32 group = exchange->client ? exchange->client->group : 0;
+	bool is_plain = answer_hits && place_query(work, group);
+
+	// Workers rely on these checks, and repeat none of them.
+	if ((admits_late && !admit(hook, exchange, frame)) || !exchange->listener ||
+	    !checksums_hold(work, query->to.is_v6))
+		return NOT_OURS;
+	const struct client *client = exchange->client;
+
+	if (!is_plain || !client || client->group != group)
 		return FOR_WORKER;
 	work->serves_due = keeps_answering && !has_worker(hook, exchange->listener);
 	int finding = decide(work, control, query->to.is_v6, client->is_unlimited);
@@ -196,10 +217,12 @@ static __always_inline enum finding examine(struct hook hook, struct exchange *e
 	if (finding == OVER_LIMIT)
 		return OVER_LIMIT;
 
-		// The first three words and the next three are the addresses, which change places.
-#pragma unroll
-	for (long word = 0; word < MAX_LINK / 2; word++)
-		exchange->link[word < 6 ? (word + 3) % 6 : word] = AT16(frame, 2 * word);
+	// The two addresses of six bytes change places.
+	if (frame + sizeof(exchange->link) > frame_end(hook))
+		return NOT_OURS;
+	exchange->link[0] = AT64(frame, 6) << 16 >> 16 | AT64(frame, 0) << 48;
+	exchange->link[1] = AT32(frame, 2) | (__u64)AT32(frame, 12) << 32;
+	exchange->link[2] = AT64(frame, 16);
 	exchange->packet_length = headers + finish_reply(work, query->to.is_v6);
 	// Only the kernel's stack can fragment.
 	return exchange->packet_length <= exchange->listener->mtu ? REPLY_READY : NOT_OURS;
@@ -216,11 +239,11 @@ static __always_inline bool write_reply(struct hook hook, struct exchange *excha
 	__u8 *frame = frame_start(hook);
 	__u32 zero = 0;
 
-	if (frame + MAX_LINK > frame_end(hook))
+	if (frame + sizeof(exchange->link) > frame_end(hook))
 		return false;
 #pragma unroll
-	for (long word = 0; word < MAX_LINK / 2; word++)
-		AT16(frame, 2 * word) = exchange->link[word];
+	for (long word = 0; word < 3; word++)
+		AT64(frame, 8 * word) = exchange->link[word];
 	if (!transfer(hook, exchange, exchange->packet_length, true))
 		return false;
 	struct counts *count = bpf_map_lookup_elem(&counts, &zero);

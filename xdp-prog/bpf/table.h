@@ -182,20 +182,47 @@ __noinline int read_slot(struct work *work, struct bucket *bucket, __u32 way, __
 	return HIT;
 }
 
+static __always_inline struct bucket *bucket_of(__u64 hash, __u32 probe)
+{
+	__u32 point = (__u32)(hash >> 32) + probe * (__u32)hash;
+	__u32 first = probe ? table_near_buckets : 0;
+	__u32 count = probe ? table_buckets - first : table_near_buckets;
+	__u32 index = first + ((__u64)point * count >> 32);
+
+	return bpf_map_lookup_elem(&table_index, &index);
+}
+
+// Reads the query, and starts to fetch its first bucket and its home. BPF has no prefetch, but the
+// processor runs on past a load that nothing waits for.
+__noinline int place_query(struct work *work, __u32 group)
+{
+	if (!work || !read_query(work, group))
+		return false;
+	work->hash = hash_key(work);
+	const struct bucket *bucket = bucket_of(work->hash, 0);
+
+	__u32 home = table_first_home + 2 * ((__u64)(__u32)work->hash * table_homes >> 32);
+	__u32 page_number = home / PAGE_CELLS;
+	const struct page *page = bpf_map_lookup_elem(&table_arena, &page_number);
+
+	if (bucket)
+		(void)LOAD(bucket->slots[0]);
+	// The processor fetches the second cell beside the first.
+	if (page)
+		page_word(page, (__u64)home * CELL_WORDS);
+	return true;
+}
+
 __noinline int look_up(struct work *work)
 {
 	if (!work)
 		return false;
-	__u64 hash = hash_key(work);
+	__u64 hash = work->hash;
 	__u64 tag = (__u16)(hash >> 16) ?: 1;
 
 #pragma nounroll
 	for (__u32 probe = 0; probe < PROBES; probe++) {
-		__u32 point = (__u32)(hash >> 32) + probe * (__u32)hash;
-		__u32 first = probe ? table_near_buckets : 0;
-		__u32 count = probe ? table_buckets - first : table_near_buckets;
-		__u32 index = first + ((__u64)point * count >> 32);
-		struct bucket *bucket = bpf_map_lookup_elem(&table_index, &index);
+		struct bucket *bucket = bucket_of(hash, probe);
 
 		if (!bucket)
 			return false;

@@ -24,6 +24,8 @@ pub struct Controls {
     pub clock_offset: u64,
     /// One in this many exchanges is sampled.
     pub sampling: u64,
+    /// 1 if any client is in a group. With 0, those that are go to a worker.
+    pub has_groups: u64,
 }
 
 /// What the program has done.

@@ -103,7 +103,8 @@ impl Program {
             Secret(*label.last_chunk_mut().expect("the secret fits")),
             geometry.near_buckets(),
         );
-        let mut loader = EbpfLoader::new();
+        let (first_home, homes, mut loader) =
+            (geometry.first_home(), geometry.homes(), EbpfLoader::new());
         for (name, path) in pins
             .iter()
             .flat_map(|pins| pins::MAPS.map(|name| (name, pins.path(name))))
@@ -119,6 +120,8 @@ impl Program {
             .btf(None)
             .override_global("table_buckets", &geometry.buckets, true)
             .override_global("table_near_buckets", &near_buckets, true)
+            .override_global("table_first_home", &first_home, true)
+            .override_global("table_homes", &homes, true)
             .override_global("table_secret", &secret.0[..], true)
             .override_global("answer_hits", &u32::from(options.answer_hits), true)
             .override_global(

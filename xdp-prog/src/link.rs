@@ -49,6 +49,10 @@ impl Program {
             Hook::Generic => (XdpMode::Skb, "attach generic XDP"),
         };
         let pin = self.pin(hook.name(), ifindex);
+        // The two exclude each other, and what an earlier daemon fell back to must not keep the better one out.
+        if let (Hook::Native, Some(generic)) = (hook, self.pin(Hook::Generic.name(), ifindex)) {
+            pins::detach_link(&generic);
+        }
         let program: &mut Xdp = program(&mut self.object, PROGRAM);
         link(pin, |old| {
             let id = match old {

@@ -97,14 +97,6 @@ impl Pins {
         }
     }
 
-    /// Whether the program is pinned to this interface.
-    pub fn has_link(&self, ifindex: u32) -> bool {
-        names(&self.directory)
-            .unwrap_or_default()
-            .iter()
-            .any(|name| name.ends_with(&format!("-{ifindex}")))
-    }
-
     /// Removes the pins under `root`, of this network namespace or of `all`, and counts the links.
     /// A daemon that is running keeps its program until it ends.
     pub fn remove(root: &Path, all: bool) -> Result<usize, Error> {

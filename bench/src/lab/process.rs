@@ -192,6 +192,28 @@ impl Process {
         Ok(number.with_context(|| format!("the process has no {figure}"))? / 1024.0)
     }
 
+    /// The processor time that its present threads have used.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let read = |thread: fs::DirEntry| {
+            fs::read_to_string(thread.path().join("schedstat"))
+                .ok()?
+                .split(' ')
+                .next()?
+                .parse()
+                .ok()
+                .map(Duration::from_nanos)
+        };
+        Ok(fs::read_dir(format!("/proc/{}/task", self.pid()))?
+            .flatten()
+            .filter_map(read)
+            .sum())
+    }
+
+    /// Its open descriptors.
+    pub fn descriptors(&self) -> Result<usize> {
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.pid()))?.count())
+    }
+
     /// All that the process has printed so far.
     pub fn log(&self) -> String {
         // Opening the file anew leaves the offset alone that the process writes at.

@@ -68,6 +68,11 @@ impl Shrike {
         &mut self.process
     }
 
+    /// The same, to look at.
+    pub fn observed(&self) -> &Process {
+        &self.process
+    }
+
     /// All that the daemon has logged so far.
     pub fn log(&self) -> String {
         self.process.log()

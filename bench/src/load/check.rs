@@ -17,6 +17,8 @@ const POINTER_TO_QUESTION: [u8; 2] = [0xc0, HEADER as u8];
 /// An OPT record without options that advertises 1,232 bytes, which no path fragments.
 const OPT: [u8; 11] = [0, 0, 41, 0x04, 0xd0, 0, 0, 0, 0, 0, 0];
 
+const COOKIE: [u8; 12] = *b"\0\x0a\0\x08a client";
+
 /// What was wrong with a reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, thiserror::Error)]
 #[serde(rename_all = "kebab-case")]
@@ -52,6 +54,10 @@ pub enum Fault {
 pub struct Dialect {
     /// Add an OPT record.
     pub edns: bool,
+    /// With that, set the DO flag.
+    pub dnssec_ok: bool,
+    /// With that, send a client cookie.
+    pub cookie: bool,
     /// The other end is a reflector, so the right reply is the query itself.
     pub echo: bool,
 }
@@ -66,8 +72,12 @@ impl Dialect {
         if !self.edns {
             return end;
         }
-        out[end..end + OPT.len()].copy_from_slice(&OPT);
-        end + OPT.len()
+        let options = if self.cookie { &COOKIE[..] } else { &[] };
+        let (opt, rest) = out[end..].split_at_mut(OPT.len());
+        opt.copy_from_slice(&OPT);
+        (opt[7], opt[10]) = (u8::from(self.dnssec_ok) << 7, options.len() as u8);
+        rest[..options.len()].copy_from_slice(options);
+        end + OPT.len() + options.len()
     }
 
     /// Judges a reply whose ID matched. An echo takes the same path as an answer, less one
@@ -195,11 +205,13 @@ mod tests {
     };
     const PLAIN: Dialect = Dialect {
         edns: false,
+        dnssec_ok: false,
+        cookie: false,
         echo: false,
     };
     const EDNS: Dialect = Dialect {
         edns: true,
-        echo: false,
+        ..PLAIN
     };
     const RECORD: [u8; 16] = [0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 60, 0, 4, 192, 0, 2, 7];
 

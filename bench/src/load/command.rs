@@ -7,8 +7,11 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::builder::RangedU64ValueParser;
 
-use super::{DEFAULT_IN_FLIGHT, Dialect, Load, MAX_IN_FLIGHT, MAX_TIMEOUT, Queries};
+use domain::base::Rtype;
 
+use super::{DEFAULT_IN_FLIGHT, Dialect, Expected, Load, MAX_IN_FLIGHT, MAX_TIMEOUT, Queries};
+
+const LOCAL_NAMES: u32 = 100_000;
 const MAX_RUN: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The flags of `shrike-bench load`.
@@ -17,9 +20,9 @@ pub struct Args {
     /// The server's address, with a port if it is not 53
     #[arg(short, long, value_name = "ADDR", value_parser = server)]
     server: SocketAddr,
-    /// A dnsperf file: a name and a type on each line
+    /// A dnsperf file: a name and a type on each line [default: names that Shrike answers by itself]
     #[arg(short = 'd', long, value_name = "FILE")]
-    queries: PathBuf,
+    queries: Option<PathBuf>,
     /// How long to send for
     #[arg(short = 'l', long, default_value = "10", value_parser = run_time)]
     seconds: Duration,
@@ -37,6 +40,15 @@ pub struct Args {
     /// Add an OPT record to each query
     #[arg(short, long)]
     edns: bool,
+    /// Set the DO flag, which implies --edns
+    #[arg(short = 'D', long)]
+    dnssec: bool,
+    /// Send a client cookie, which implies --edns
+    #[arg(long)]
+    cookie: bool,
+    /// Send at most this many queries a second
+    #[arg(short = 'Q', long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    max_qps: Option<u32>,
     /// Never sleep; use this when the generator has a core to itself
     #[arg(long)]
     spin: bool,
@@ -47,19 +59,36 @@ pub struct Args {
 
 /// Runs the load and prints the result. Fails if not one reply was right.
 pub fn run(args: &Args) -> Result<()> {
-    let queries = Queries::read(&args.queries)?;
+    let queries = args
+        .queries
+        .as_deref()
+        .map_or_else(local_names, Queries::read)?;
     let load = Load {
         server: args.server,
         duration: args.seconds,
         once: args.once,
+        rate: args.max_qps.map(f64::from),
         in_flight: args.in_flight,
         timeout: args.timeout,
         spin: args.spin,
         dialect: Dialect {
-            edns: args.edns,
+            edns: args.edns || args.dnssec || args.cookie,
+            dnssec_ok: args.dnssec,
+            cookie: args.cookie,
             echo: false,
         },
     };
+    if args.queries.is_none() {
+        eprintln!("filling the cache");
+        Load {
+            once: true,
+            in_flight: 100,
+            duration: Duration::from_secs(60),
+            rate: None,
+            ..load.clone()
+        }
+        .run(&queries)?;
+    }
     let outcome = load.run(&queries)?;
     if args.json {
         println!("{}", serde_json::to_string(&outcome)?);
@@ -72,6 +101,22 @@ pub fn run(args: &Args) -> Result<()> {
         args.server
     );
     Ok(())
+}
+
+/// Names under `localhost` need no upstream server (RFC 6761 section 6.3), so nothing leaves the two hosts.
+fn local_names() -> Result<Queries> {
+    let mut queries = Queries::default();
+    for index in 0..LOCAL_NAMES {
+        queries.push(
+            &format!("host-{index}.localhost"),
+            Rtype::A,
+            Some(Expected {
+                data: &[127, 0, 0, 1],
+                max_ttl: u32::MAX,
+            }),
+        )?;
+    }
+    Ok(queries)
 }
 
 /// Parses the length of a run, in seconds.

@@ -15,7 +15,7 @@ use super::{Load, Queries};
 /// How often lost queries are looked for, and so the longest sleep.
 const TICK: Duration = Duration::from_millis(10);
 
-/// The pause before frames that the kernel would not take are offered again.
+/// The pause before frames that the kernel would not take are offered again, and between paced bursts.
 const RETRY: Duration = Duration::from_millis(1);
 
 /// Queries sent before replies are read again, which keeps their timestamps close to the truth.
@@ -69,7 +69,11 @@ impl<'a> Generator<'a> {
             }
             let can_send_more = sent && self.window.next_id().is_some();
             if replies == 0 && !can_send_more && !self.load.spin {
-                port.wait(if backlog { RETRY } else { TICK })?;
+                port.wait(if backlog || self.load.rate.is_some() {
+                    RETRY
+                } else {
+                    TICK
+                })?;
             }
         }
     }
@@ -81,7 +85,13 @@ impl<'a> Generator<'a> {
     /// Fills the window, and returns whether there was anything to send.
     fn send(&mut self, socket: &mut Xsk, now: Duration) -> bool {
         let sent = nanos(now);
-        let burst = (0..BURST).map_while(|_| self.send_one(socket, sent));
+        let due = self
+            .load
+            .rate
+            .map_or(u64::MAX, |rate| (rate * now.as_secs_f64()) as u64 + 1);
+        let burst = (self.tally.sent..due)
+            .take(BURST)
+            .map_while(|_| self.send_one(socket, sent));
         burst.count() > 0
     }
 

@@ -23,6 +23,8 @@ pub use outcome::{Latency, Outcome};
 pub use queries::{Expected, Queries};
 pub use window::MAX_IN_FLIGHT;
 
+pub(crate) use queries::decode;
+
 use frame::Framing;
 use generator::Generator;
 use port::Port;
@@ -44,6 +46,8 @@ pub struct Load {
     pub once: bool,
     /// How many queries await a reply at any time.
     pub in_flight: usize,
+    /// The most queries a second, which are then spread evenly.
+    pub rate: Option<f64>,
     /// When an unanswered query counts as lost and gives up its place.
     pub timeout: Duration,
     /// Never sleep. This suits a generator with a core of its own.
@@ -60,6 +64,7 @@ impl Load {
             duration,
             once: false,
             in_flight: DEFAULT_IN_FLIGHT,
+            rate: None,
             timeout: Duration::from_secs(1),
             spin: false,
             dialect: Dialect::default(),

@@ -126,7 +126,7 @@ fn parse_type(word: &str) -> Result<Rtype> {
 
 /// Bytes that are not text become U+FFFD, which is harmless in a comment and fails elsewhere
 /// with a line number. UTF-16 without a mark shows by the zero half of its first character.
-fn decode(bytes: &[u8]) -> String {
+pub(crate) fn decode(bytes: &[u8]) -> String {
     let unit = match bytes {
         [0xff, 0xfe, ..] | [_, 0, ..] => u16::from_le_bytes,
         [0xfe, 0xff, ..] | [0, _, ..] => u16::from_be_bytes,

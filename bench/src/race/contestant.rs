@@ -5,7 +5,7 @@ use std::fmt;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::peers::{self, Peer, Setup};
+use super::peers::{self, Extras, Peer, Setup};
 use super::{Race, Reflector};
 use crate::lab::{Certificate, Interface, Process, Scratch, Shrike};
 
@@ -64,9 +64,9 @@ impl Contestant {
         };
         match self {
             Self::Reflector => Kind::Reflector,
-            Self::ShrikeKernel => shrike("Shrike, kernel", "kernel", "kernel", 10.0),
-            Self::ShrikeAfXdp => shrike("Shrike, AF_XDP", "af-xdp", "af-xdp", 3.0),
-            Self::ShrikeSocket => shrike("Shrike, sockets", "off", "socket", 1.1),
+            Self::ShrikeKernel => shrike("Shrike, kernel", "kernel", "kernel", 20.0),
+            Self::ShrikeAfXdp => shrike("Shrike, AF_XDP", "af-xdp", "af-xdp", 4.0),
+            Self::ShrikeSocket => shrike("Shrike, sockets", "off", "socket", 1.3),
             Self::Unbound => Kind::Peer(&peers::UNBOUND),
             Self::Dnsdist => Kind::Peer(&peers::DNSDIST),
             Self::PdnsRecursor => Kind::Peer(&peers::PDNS_RECURSOR),
@@ -125,12 +125,16 @@ impl fmt::Display for Contestant {
 }
 
 impl Server {
-    pub fn log(&self) -> String {
+    pub fn process(&self) -> Option<&Process> {
         match self {
-            Self::Reflector { .. } => String::new(),
-            Self::Shrike(shrike) => shrike.log(),
-            Self::Peer { process, .. } => process.log(),
+            Self::Reflector { .. } => None,
+            Self::Shrike(shrike) => Some(shrike.observed()),
+            Self::Peer { process, .. } => Some(process),
         }
+    }
+
+    pub fn log(&self) -> String {
+        self.process().map(Process::log).unwrap_or_default()
     }
 }
 
@@ -140,8 +144,15 @@ fn shrike_config(tier: Tier, interface: &str, core: usize, setup: &Setup<'_>) ->
         client,
         upstream,
         cache_mib,
+        extras,
         ..
     } = setup;
+    let Extras {
+        listen: more_listen,
+        allow,
+        config,
+        ..
+    } = extras;
     let route = match setup.internet {
         Some(internet) => internet.shrike_config(),
         None => format!("[dnssec]\nvalidate = false\n[[forward]]\nservers = [\"{upstream}\"]\n"),
@@ -157,8 +168,9 @@ fn shrike_config(tier: Tier, interface: &str, core: usize, setup: &Setup<'_>) ->
     };
     format!(
         r#"[server]
-listen = ["{listen}"]
-allow = ["{client}/32"]
+listen = ["{listen}"{more_listen}]
+allow = ["{client}/32"{allow}]
+{config}
 
 [fast-path]
 mode = "{mode}"

@@ -112,7 +112,7 @@ pub(super) fn versions(race: &Race, sections: &[Section]) -> Result<Vec<Version>
 }
 
 /// The value of the first `key: value` line with this key.
-fn field<'a>(text: &'a str, key: &str) -> Option<&'a str> {
+pub(super) fn field<'a>(text: &'a str, key: &str) -> Option<&'a str> {
     let mut pairs = text.lines().filter_map(|line| line.split_once(':'));
     pairs
         .find(|(name, _)| name.trim() == key)

@@ -9,8 +9,8 @@ use anyhow::{Context, Result, bail, ensure};
 use super::Race;
 use super::contestant::{Contestant, Server};
 use super::host::{self, THIS_THREAD};
-use super::peers::Setup;
-use crate::lab::{Certificate, Internet, Lab, Nsd, NsdSettings, Pki, Site, Stats};
+use super::peers::{Extras, Setup};
+use crate::lab::{Certificate, Internet, Lab, Nsd, NsdSettings, Pki, Shrike, Site, Stats, Zone};
 use crate::load::{Load, Outcome, Queries};
 
 const UPSTREAM: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 5300);
@@ -30,7 +30,7 @@ const TOLERANCE: u64 = 200;
 
 /// The network of a lane. It can be reused, with a fresh server each time.
 pub(super) struct Track {
-    lab: Lab,
+    pub lab: Lab,
     upstream: Upstream,
     certificate: Option<(Certificate, Pki)>,
 }
@@ -49,8 +49,13 @@ pub(super) struct Lane<'a> {
 
 impl Track {
     pub fn new(race: &Race) -> Result<Self> {
+        Self::serving(race, &race.workload.zone)
+    }
+
+    /// A track whose upstream has this zone.
+    pub fn serving(race: &Race, zone: &Zone) -> Result<Self> {
         let lab = Lab::new()?;
-        let zones = std::slice::from_ref(&race.workload.zone);
+        let zones = std::slice::from_ref(zone);
         let settings = beside_the_generator(race);
         let _nsd = Box::new(Nsd::start_with(
             &lab.server.namespace,
@@ -105,17 +110,19 @@ impl Track {
 
     /// Starts a contestant whose cache has ample room for every name.
     pub fn start<'a>(&self, race: &'a Race, contestant: Contestant) -> Result<Lane<'a>> {
-        let cache_mib = (race.workload.names() / 1024).max(256);
-        self.start_sized(race, contestant, cache_mib)
+        self.start_with(race, contestant, &Extras::default())
     }
 
-    pub fn start_sized<'a>(
+    pub fn start_with<'a>(
         &self,
         race: &'a Race,
         contestant: Contestant,
-        cache_mib: usize,
+        extras: &Extras,
     ) -> Result<Lane<'a>> {
         let lab = self.lab.clone();
+        lab.server
+            .namespace
+            .sysctl("net/ipv4/ip_local_port_range", "1024 65535")?;
         let setup = Setup {
             listen: (lab.server.ipv4, 53).into(),
             client: lab.client.ipv4,
@@ -128,7 +135,10 @@ impl Track {
                 .certificate
                 .as_ref()
                 .map(|(certificate, _)| certificate),
-            cache_mib,
+            cache_mib: extras
+                .cache_mib
+                .unwrap_or((race.workload.names() / 1024).max(256)),
+            extras,
             cache_entries: 4 * race.workload.names(),
         };
         let server = contestant.start(race, &lab.server, &setup);
@@ -194,6 +204,43 @@ impl Lane<'_> {
                 bail!("{who} does not answer all {names} names rightly:\n{outcome}\n{log}");
             }
         }
+    }
+
+    /// How many answers of such a pass came from Shrike's control plane.
+    pub fn misses_in(&self, queries: &Queries) -> Result<u64> {
+        let ((), stats) = self.counting(|| self.pass(queries))?;
+        Ok(stats
+            .context("only Shrike has counters that show its misses")?
+            .answered_by("control"))
+    }
+
+    /// One round of cached answers, with the generator on `core`.
+    pub fn hits(&self, queries: &Queries, core: usize, rate: Option<f64>) -> Result<Outcome> {
+        let load = Load {
+            spin: core != self.race.cores.server,
+            rate,
+            ..self.round()
+        };
+        self.confirm_hits(
+            false,
+            || self.generate(&load, queries, core),
+            |run| run.right,
+        )
+    }
+
+    pub fn shrike(&self) -> Result<&Shrike> {
+        match &self.server {
+            Server::Shrike(shrike) => Ok(shrike),
+            _ => bail!("{} is not Shrike", self.contestant),
+        }
+    }
+
+    /// The process's resident size in MiB: `VmRSS` now, or `VmHWM` at its peak.
+    pub fn memory(&self, figure: &str) -> Result<f64> {
+        self.server
+            .process()
+            .context("the reflector has no process")?
+            .memory(figure)
     }
 
     /// Runs a measurement, and confirms that its answers were cache hits, of the intended tier

@@ -3,6 +3,7 @@
 //! Every contestant runs in a [`lane`] of its own, so all stay warm and rounds can interleave.
 //! A new row is a variant of [`Contestant`]; a new table is a variant of [`Section`].
 
+mod chart;
 mod contestant;
 mod host;
 mod lane;
@@ -56,6 +57,12 @@ pub struct Args {
     /// The daemon to race [default: `shrike` beside this program]
     #[arg(long, value_name = "PATH")]
     shrike: Option<PathBuf>,
+    /// Domains by rank, one to a line, for section `realistic` [default: made-up ones]
+    #[arg(long, value_name = "FILE")]
+    domains: Option<PathBuf>,
+    /// Draw the first table as a bar chart, in SVG
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
     /// Print the results as JSON, with every round's rate
     #[arg(long)]
     json: bool,
@@ -67,6 +74,7 @@ struct Race {
     rounds: u32,
     round_time: Duration,
     workload: Workload,
+    domains: Option<Vec<String>>,
     cores: Cores,
     shrike: PathBuf,
 }
@@ -81,6 +89,11 @@ pub fn run(args: &Args) -> Result<()> {
         rounds: args.rounds,
         round_time: args.seconds,
         workload: Workload::new(args.names)?,
+        domains: args
+            .domains
+            .as_deref()
+            .map(workload::read_domains)
+            .transpose()?,
         cores: Cores::pick()?,
         shrike: args.shrike.clone().map_or_else(shrike_beside_us, Ok)?,
     };
@@ -108,6 +121,10 @@ pub fn run(args: &Args) -> Result<()> {
         println!("{}", serde_json::to_string(&report)?);
     } else {
         print!("{report}");
+    }
+    if let Some((path, table)) = args.chart.as_ref().zip(report.sections.first()) {
+        std::fs::write(path, chart::draw(table)?)
+            .with_context(|| format!("cannot write {}", path.display()))?;
     }
     Ok(())
 }

@@ -26,6 +26,18 @@ pub(super) struct Setup<'a> {
     pub cache_mib: usize,
     /// The size of the cache, for servers that count entries.
     pub cache_entries: usize,
+    pub extras: &'a Extras,
+}
+
+/// What a section changes of that. The text is Shrike's alone.
+#[derive(Default)]
+pub(super) struct Extras {
+    pub cache_mib: Option<usize>,
+    /// Further items of `server.listen` and `server.allow`, each after a comma.
+    pub listen: String,
+    pub allow: String,
+    /// Further keys of `[server]`, and then whole sections.
+    pub config: String,
 }
 
 pub(super) struct Peer {

@@ -37,7 +37,9 @@ pub(super) struct Table {
 
 /// All rows of a table have the same columns.
 pub(super) struct Row {
-    contestant: Contestant,
+    pub contestant: Contestant,
+    /// What sets it apart from the contestant's other rows.
+    variant: Option<String>,
     cells: Vec<(Column, Cell)>,
     target: Option<Target>,
 }
@@ -65,6 +67,15 @@ pub(super) struct Target {
     pub goal: String,
     /// Nothing, if what it is measured against did not run or was lost in noise.
     pub met: Option<bool>,
+}
+
+impl Target {
+    pub fn of(goal: impl Into<String>, met: impl Into<Option<bool>>) -> Option<Self> {
+        Some(Self {
+            goal: goal.into(),
+            met: met.into(),
+        })
+    }
 }
 
 impl Column {
@@ -99,6 +110,7 @@ impl Row {
     pub fn new(contestant: Contestant) -> Self {
         Self {
             contestant,
+            variant: None,
             cells: Vec::new(),
             target: None,
         }
@@ -107,6 +119,29 @@ impl Row {
     pub fn cell(mut self, column: Column, cell: Cell) -> Self {
         self.cells.push((column, cell));
         self
+    }
+
+    pub fn variant(self, variant: impl Into<String>) -> Self {
+        Self {
+            variant: Some(variant.into()),
+            ..self
+        }
+    }
+
+    /// Its first figure over several rounds.
+    pub fn spread(&self) -> Option<(Column, &Spread)> {
+        self.cells.iter().find_map(|(column, cell)| match cell {
+            Cell::Spread(spread) => Some((*column, spread)),
+            _ => None,
+        })
+    }
+
+    pub fn label(&self) -> String {
+        self.contestant.to_string()
+            + &self
+                .variant
+                .as_ref()
+                .map_or(String::new(), |variant| format!(", {variant}"))
     }
 
     pub fn target(self, target: Option<Target>) -> Self {
@@ -118,6 +153,9 @@ impl Serialize for Row {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut fields = serializer.serialize_map(None)?;
         fields.serialize_entry("contestant", &self.contestant)?;
+        if let Some(variant) = &self.variant {
+            fields.serialize_entry("variant", variant)?;
+        }
         for (column, cell) in &self.cells {
             fields.serialize_entry(column.key, cell)?;
         }
@@ -187,7 +225,7 @@ impl Table {
         headings.extend(has_targets.then(|| "Target".to_owned()));
         let mut grid = vec![headings];
         for row in &self.rows {
-            let mut texts = vec![row.contestant.to_string()];
+            let mut texts = vec![row.label()];
             texts.extend(row.cells.iter().map(|(column, cell)| column.show(cell)));
             let target = row
                 .target

@@ -1,15 +1,16 @@
 //! The names of the race: a zone, and the queries that ask for all of it.
 
 use std::net::Ipv4Addr;
+use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use domain::base::Rtype;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
 use crate::lab::{Site, Zone};
-use crate::load::{Expected, Queries};
+use crate::load::{Expected, Queries, decode};
 
 /// Long enough that nothing expires or is refreshed during a race.
 pub(super) const TTL: u32 = 86_400;
@@ -84,7 +85,41 @@ impl SignedTree {
     }
 }
 
-fn name(index: u32) -> String {
+/// Reads a list with a domain on each line.
+pub(super) fn read_domains(path: &Path) -> Result<Vec<String>> {
+    let text =
+        decode(&std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?)
+            .to_lowercase();
+    let mut domains = Vec::new();
+    for (index, line) in text.lines().enumerate() {
+        let domain = line
+            .split(['#', ';'])
+            .next()
+            .unwrap_or_default()
+            .trim_matches(['\u{feff}', ' ', '\t', '.']);
+        ensure!(
+            domain
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte)),
+            "{}:{}: {domain:?} is not a domain",
+            path.display(),
+            index + 1
+        );
+        domains.extend((!domain.is_empty()).then(|| domain.to_owned()));
+    }
+    ensure!(!domains.is_empty(), "{} holds no domain", path.display());
+    Ok(domains)
+}
+
+/// A name that the zone does not have, and that looks random.
+pub(super) fn absent_name(index: u64) -> String {
+    format!(
+        "r{:016x}.{ORIGIN}",
+        index.wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    )
+}
+
+pub(super) fn name(index: u32) -> String {
     format!("host-{index}.{ORIGIN}")
 }
 
@@ -99,7 +134,7 @@ fn shuffled(names: u32, seed: u64) -> Vec<u32> {
     order
 }
 
-fn queries(order: &[u32], name: impl Fn(u32) -> String) -> Result<Queries> {
+pub(super) fn queries(order: &[u32], name: impl Fn(u32) -> String) -> Result<Queries> {
     let mut queries = Queries::default();
     for &index in order {
         let expected = Expected {

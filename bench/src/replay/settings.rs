@@ -57,6 +57,7 @@ impl Settings {
             "stub-name" => self.root.0 = value.parse()?,
             "forward-addr" => {
                 resolver.forward = vec![ForwardZone {
+                    terms: Vec::new(),
                     zone: Name::root(),
                     servers: vec![SocketAddr::new(value.parse()?, 53).into()],
                 }]
@@ -95,6 +96,7 @@ impl Settings {
                     .split_once(' ')
                     .context("expected a zone and an address")?;
                 resolver.forward.push(ForwardZone {
+                    terms: Vec::new(),
                     zone: zone.parse()?,
                     servers: vec![SocketAddr::new(server.trim().parse()?, 53).into()],
                 });

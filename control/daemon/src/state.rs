@@ -1,7 +1,7 @@
 //! The files that outlast the daemon.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -13,6 +13,9 @@ use shrike_transport::tls::fingerprint;
 pub(crate) const PRIVATE: u32 = 0o600;
 /// The mode of any other.
 pub(crate) const PUBLIC: u32 = 0o644;
+
+/// No state file comes near this, but for the snapshot and copies of zones.
+const SMALL_BYTES: u64 = 64 << 20;
 
 /// systemd names one. Otherwise root's is that of a system service, and another user's follows the XDG rules.
 pub(crate) fn default_directory() -> PathBuf {
@@ -27,6 +30,21 @@ pub(crate) fn default_directory() -> PathBuf {
     let own = variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")));
     let base = own.filter(|_| !nix::unistd::geteuid().is_root());
     base.unwrap_or_else(|| "/var/lib".into()).join("shrike")
+}
+
+/// Reads one of the small files.
+pub(crate) fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?
+        .take(SMALL_BYTES + 1)
+        .read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > SMALL_BYTES {
+        return Err(io::Error::new(
+            ErrorKind::InvalidData,
+            format!("it is longer than {} MiB", SMALL_BYTES >> 20),
+        ));
+    }
+    Ok(bytes)
 }
 
 /// Replaces the file, and makes its directory. Whatever goes wrong, the old or the new file is
@@ -113,7 +131,7 @@ impl Anchors {
 
 impl Store for Anchors {
     fn load(&self, zone: &Name) -> io::Result<Option<Vec<u8>>> {
-        match fs::read(self.path(zone)) {
+        match read(&self.path(zone)) {
             Err(error)
                 if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
             {

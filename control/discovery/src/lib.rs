@@ -19,7 +19,7 @@ use std::net::SocketAddr;
 
 pub use facts::{DOH_PATH, Facts, Kind, Listener};
 pub use link::own_addresses;
-pub use querier::{Found, Refusal, Service, browse, browse_unicast};
+pub use querier::{Found, Refusal, Service, browse, browse_unicast, read_packet};
 pub use records::{Record, designation_records, resolver_info, unicast_records};
 pub use responder::Advertiser;
 

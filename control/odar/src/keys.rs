@@ -57,7 +57,8 @@ impl SigningKey {
         )
     }
 
-    pub(crate) fn sign(&self, message: &[u8]) -> Vec<u8> {
+    /// The Ed25519 signature of `message`.
+    pub fn sign(&self, message: &[u8]) -> Vec<u8> {
         self.pair().sign(message).as_ref().into()
     }
 

@@ -9,6 +9,7 @@ use shrike_cache::{
 use shrike_resolver::limits::ALIAS_STEPS;
 use smallvec::SmallVec;
 
+use crate::policy::Seen;
 use crate::{Action, Datum, Policy, Role, Ruling};
 
 /// The SOA record of a denial, up to its last number.
@@ -45,7 +46,7 @@ pub struct Inquiry {
     /// The entry that a rule for addresses has withheld.
     withheld: Option<Arc<Entry>>,
     group: u8,
-    /// No further rule applies.
+    /// No further rule applies, but for local records.
     is_exempt: bool,
     is_guarded: bool,
     aliases: usize,
@@ -55,7 +56,7 @@ impl Inquiry {
     /// Takes the question as far as the policy alone can.
     pub fn begin(policy: Arc<Policy>, group: u8, question: Question, now: Seconds) -> Self {
         let mut inquiry = Self {
-            is_exempt: policy.is_empty(),
+            is_exempt: false,
             is_guarded: policy.guards(&question.name),
             policy,
             state: State::Open,
@@ -67,47 +68,53 @@ impl Inquiry {
             group,
             aliases: 0,
         };
-        if !inquiry.is_exempt {
+        if !inquiry.policy.is_empty() {
             let policy = Arc::clone(&inquiry.policy);
-            inquiry.rule(&policy, policy.of_name(group, &inquiry.question.name), now);
+            let ruling = policy.of_name(group, &inquiry.question.name);
+            inquiry.is_guarded &= !ruling.is_some_and(Ruling::is_the_operators);
+            inquiry.rule(&policy, ruling, now);
         }
         inquiry
     }
 
     /// Goes on with the resolver's answer.
     pub fn take(&mut self, answer: &Answer, now: Seconds) {
-        let policy = (!self.is_exempt).then(|| Arc::clone(&self.policy));
-        self.is_guarded &= !answer.is_authoritative();
-        for entry in answer.entries() {
-            let target = entry.redirects(self.question.rtype);
-            let Some(policy) = policy.as_deref().filter(|_| !self.is_exempt) else {
-                self.answer.push(Arc::clone(entry));
-                continue;
-            };
-            if let Some(target) = target {
-                self.answer.push(Arc::clone(entry));
-                self.question.name = target;
-                if self.rule(policy, policy.of_name(self.group, &self.question.name), now) {
-                    return;
-                }
-                continue;
-            }
-            let records: SmallVec<[_; 8]> =
-                entry.rdata().map(|data| (entry.rtype(), data)).collect();
-            if self.rule(
-                policy,
-                policy.of_addresses(self.group, &records, self.is_guarded),
-                now,
-            ) {
-                self.withheld = Some(Arc::clone(entry));
-                return;
-            }
-            self.answer.push(Arc::clone(entry));
+        if self.take_start(answer, now) {
+            return;
         }
         if answer.rcode() == Rcode::YXDOMAIN {
             self.answer.overflow();
         }
         self.state = State::Answered;
+    }
+
+    /// Goes on with the first steps of an answer. True if a rule has acted, so that the rest is not needed.
+    pub fn take_start(&mut self, answer: &Answer, now: Seconds) -> bool {
+        let policy = (!self.policy.is_empty()).then(|| Arc::clone(&self.policy));
+        self.is_guarded &= !(answer.is_authoritative() && self.answer.entries().is_empty());
+        for entry in answer.entries() {
+            let Some(policy) = &policy else {
+                self.answer.push(Arc::clone(entry));
+                continue;
+            };
+            if let Some(target) = entry.redirects(self.question.rtype) {
+                self.answer.push(Arc::clone(entry));
+                let ruling = policy.of_target(self.group, &target, self.is_exempt);
+                self.question.name = target;
+                if self.rule(policy, ruling, now) {
+                    return true;
+                }
+                continue;
+            }
+            let ruling =
+                policy.of_addresses(self.group, &seen(entry), self.is_exempt, self.is_guarded);
+            if self.rule(policy, ruling, now) {
+                self.withheld = Some(Arc::clone(entry));
+                return true;
+            }
+            self.answer.push(Arc::clone(entry));
+        }
+        false
     }
 
     /// The answer and the entry that was withheld from it, if one was. The reply holds only while both do.
@@ -151,21 +158,30 @@ impl Inquiry {
                 Action::NoData => self.denial(Kind::NoData, now),
                 Action::Data(records) => self.data(records, now),
             };
+            // Someone else's alias has led to a local record.
+            if role == Role::Local
+                && self.is_guarded
+                && let Some(guard) = policy.of_addresses(self.group, &seen(&entry), true, true)
+            {
+                ruling = Some(guard);
+                continue;
+            }
             self.ruled = if role == Role::Local && self.ruled != Ruled::Blocked {
                 Ruled::Local
             } else {
                 Ruled::Blocked
             };
-            // The operator chose where this leads. A block list's target is not judged again.
-            (has_acted, self.is_guarded, self.is_exempt) = (true, false, role != Role::Local);
+            // A block list's target is not judged again.
+            has_acted = true;
+            if role != Role::Local {
+                (self.is_guarded, self.is_exempt) = (false, true);
+            }
             self.aliases += 1;
             match entry.redirects(self.question.rtype) {
                 None => self.state = State::Answered,
                 Some(_) if self.aliases > ALIAS_STEPS => self.state = State::Looping,
                 Some(target) => {
-                    ruling = policy.of_name(self.group, &target).filter(|next| {
-                        !self.is_exempt || next.list.is_some_and(|list| list.role == Role::Local)
-                    });
+                    ruling = policy.of_target(self.group, &target, self.is_exempt);
                     self.question.name = target;
                 }
             }
@@ -247,4 +263,8 @@ impl Inquiry {
             ttl: self.policy.ttl,
         }
     }
+}
+
+fn seen(entry: &Entry) -> SmallVec<[Seen<'_>; 8]> {
+    entry.rdata().map(|data| (entry.rtype(), data)).collect()
 }

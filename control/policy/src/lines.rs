@@ -119,7 +119,10 @@ pub(crate) fn hosts_line(line: &str) -> Option<(IpAddr, impl Iterator<Item = &st
     let (address, rest) = line.split_once([' ', '\t'])?;
     Some((
         address.split('%').next()?.parse().ok()?,
-        rest.split('#').next()?.split_ascii_whitespace(),
+        rest.split('#')
+            .next()?
+            .split_ascii_whitespace()
+            .take_while(|word| !is_comment(word)),
     ))
 }
 

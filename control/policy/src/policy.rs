@@ -54,6 +54,14 @@ pub struct Ruling<'a> {
     pub list: Option<&'a List>,
 }
 
+impl Ruling<'_> {
+    /// Whether it is of the operator's own records or allow lists, and not of a list that anyone may have written.
+    pub(crate) fn is_the_operators(self) -> bool {
+        self.list
+            .is_some_and(|list| matches!(list.role, Role::Local | Role::Allow))
+    }
+}
+
 /// A record of the answer section.
 pub(crate) type Seen<'a> = (Rtype, &'a [u8]);
 
@@ -87,6 +95,12 @@ impl Policy {
         })
     }
 
+    /// The same for a later name of a chain. After a name that is exempt, only local records count.
+    pub(crate) fn of_target(&self, group: u8, name: &Name, is_exempt: bool) -> Option<Ruling<'_>> {
+        self.of_name(group, name)
+            .filter(|ruling| !is_exempt || ruling.list.is_some_and(|list| list.role == Role::Local))
+    }
+
     /// Whether private addresses are withheld from a query for `name`. The name that they stand at does
     /// not count, since anyone can point an alias at it.
     pub(crate) fn guards(&self, name: &Name) -> bool {
@@ -100,6 +114,7 @@ impl Policy {
         &self,
         group: u8,
         records: &[Seen<'_>],
+        is_exempt: bool,
         is_guarded: bool,
     ) -> Option<Ruling<'_>> {
         let addresses = || {
@@ -107,7 +122,7 @@ impl Policy {
                 .iter()
                 .filter_map(|&(rtype, data)| address(rtype, data))
         };
-        let listed = self.lists(group).find_map(|list| {
+        let listed = self.lists(group).filter(|_| !is_exempt).find_map(|list| {
             let (_, action) = addresses()
                 .filter_map(|address| list.rules.of_address(address))
                 .max_by_key(|(length, _)| *length)?;
@@ -125,12 +140,24 @@ impl Policy {
             .filter(|(rtype, _)| matches!(*rtype, Rtype::SVCB | Rtype::HTTPS))
             .filter_map(|(_, data)| hints(data))
             .flatten();
-        listed.or_else(|| {
-            (is_guarded && addresses().chain(hinted).any(is_private)).then_some(Ruling {
+        let is_allowed = |address| {
+            self.lists(group)
+                .any(|list| list.role == Role::Allow && list.rules.of_address(address).is_some())
+        };
+        let is_let_through =
+            listed.is_none_or(|ruling| matches!(ruling.action, Action::Pass | Action::TcpOnly));
+        if is_guarded
+            && is_let_through
+            && addresses()
+                .chain(hinted)
+                .any(|address| is_private(address) && !is_allowed(address))
+        {
+            return Some(Ruling {
                 action: &Action::NoData,
                 list: None,
-            })
-        })
+            });
+        }
+        listed
     }
 
     /// Whether a reply that policy had no part in would get through untouched.
@@ -156,23 +183,29 @@ impl Policy {
         let aliases = answer.iter().filter(|record| {
             record.rtype == Rtype::CNAME && shrike_cache::follows_aliases(question.rtype)
         });
-        let mut names = [question.name.clone()]
+        let names = [question.name.clone()]
             .into_iter()
             .chain(aliases.filter_map(|record| Name::from_wire(&record.data)));
         let seen: Vec<_> = answer
             .iter()
             .map(|record| (record.rtype, &record.data[..]))
             .collect();
-        let ruling = names
-            .find_map(|name| self.of_name(group, &name))
-            .or_else(|| {
-                self.of_addresses(
-                    group,
-                    &seen,
-                    !body.authoritative && self.guards(&question.name),
-                )
-            });
-        ruling.is_none_or(|ruling| *ruling.action == Action::Pass)
+        let (mut is_exempt, mut is_guarded) =
+            (false, !body.authoritative && self.guards(&question.name));
+        for (step, name) in names.enumerate() {
+            match self.of_target(group, &name, is_exempt) {
+                Some(ruling) if *ruling.action == Action::Pass => {
+                    (is_exempt, is_guarded) = (
+                        true,
+                        is_guarded && !(step == 0 && ruling.is_the_operators()),
+                    )
+                }
+                Some(_) => return false,
+                None => {}
+            }
+        }
+        self.of_addresses(group, &seen, is_exempt, is_guarded)
+            .is_none_or(|ruling| *ruling.action == Action::Pass)
     }
 }
 

@@ -202,30 +202,45 @@ fn merge(
     old: u32,
     new: &Action,
 ) -> Result<u32, String> {
-    let merged = match (old.checked_sub(1).map(|old| &actions[old as usize]), new) {
+    let (known, more) = match (old.checked_sub(1), new) {
         (None, new) if actions.last() == Some(new) => return Ok(actions.len() as u32),
-        (None, new) => new.clone(),
-        (Some(Action::Data(known)), Action::Data(more))
-            if !known
-                .iter()
-                .any(|known| (known.rtype, &known.data) == (more[0].rtype, &more[0].data)) =>
+        (None, new) => {
+            return Ok(*numbers.entry(new.clone()).or_insert_with_key(|action| {
+                actions.push(action.clone());
+                actions.len() as u32
+            }));
+        }
+        (Some(index), Action::Data(more))
+            if let Action::Data(known) = &mut actions[index as usize] =>
         {
-            if known
-                .iter()
-                .chain(more)
-                .any(|datum| datum.rtype == Rtype::CNAME)
-            {
-                return Err("a name cannot have a CNAME and another record".to_owned());
-            }
-            if known.len() >= RECORDS {
-                return Err(format!("a name has at most {RECORDS} records"));
-            }
-            Action::Data([&known[..], more].concat())
+            (known, &more[0])
         }
         _ => return Ok(old),
     };
-    Ok(*numbers.entry(merged).or_insert_with_key(|action| {
-        actions.push(action.clone());
-        actions.len() as u32
-    }))
+    if known
+        .iter()
+        .any(|known| (known.rtype, &known.data) == (more.rtype, &more.data))
+    {
+        return Ok(old);
+    }
+    if known
+        .iter()
+        .chain([more])
+        .any(|datum| datum.rtype == Rtype::CNAME)
+    {
+        return Err("a name cannot have a CNAME and another record".to_owned());
+    }
+    match &known[..] {
+        // Only a single record is shared between names, so several can grow in place.
+        [first] => {
+            let both = Action::Data(vec![first.clone(), more.clone()]);
+            actions.push(both);
+            Ok(actions.len() as u32)
+        }
+        all if all.len() >= RECORDS => Err(format!("a name has at most {RECORDS} records")),
+        _ => {
+            known.push(more.clone());
+            Ok(old)
+        }
+    }
 }

@@ -237,6 +237,7 @@ fn private_addresses_are_only_for_private_names_and_no_alias_gets_around_that() 
             .of_addresses(
                 0,
                 &[(Rtype::HTTPS, b"\0\x01\0\0\x04\0\x04\x7f\0\0\x01")],
+                false,
                 true
             )
             .is_some()
@@ -273,4 +274,26 @@ proptest! {
         let rules = Rules::read(&format!("a.test\n{line}"), false);
         prop_assert_eq!(rules.count + rules.unusable, 2 - usize::from(lines::is_comment(line.trim())));
     }
+}
+
+#[test]
+fn only_the_name_asked_lifts_the_guard_and_local_records_outrank_an_allowed_alias() {
+    let lists = [
+        (Role::Local, "10.0.0.5 nas.test\n192.0.2.5 app.test"),
+        (Role::Allow, "2.host.test\nto.app.test"),
+        (
+            Role::Block,
+            "@@||3.host.test^\n0.0.0.0 ads.test ; seen on news.test",
+        ),
+    ];
+    let guarded = Policy {
+        private_names: Some(Vec::new()),
+        ..policy(&lists)
+    };
+    let gives = |text, address| ask(&guarded, text, Rtype::A).contains(address);
+    assert!(gives("nas.test", "10.0.0.5") && gives("2.host.test", "10.0.0.2"));
+    for text in ["to.nas.test", "to.2.host.test", "3.host.test"] {
+        assert!(!gives(text, "10.0.0."), "{text}");
+    }
+    assert!(gives("to.app.test", "192.0.2.5") && gives("news.test", "192.0.2.1"));
 }

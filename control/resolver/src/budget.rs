@@ -12,6 +12,8 @@ pub(crate) struct Budget {
     failed_lookups: AtomicU32,
     signatures: AtomicU32,
     hashes: AtomicU32,
+    /// Microseconds spent waiting for the shared cache.
+    shared_wait: AtomicU32,
 }
 
 impl Budget {
@@ -22,6 +24,7 @@ impl Budget {
             failed_lookups: AtomicU32::new(0),
             signatures: AtomicU32::new(0),
             hashes: AtomicU32::new(0),
+            shared_wait: AtomicU32::new(0),
         }
     }
 
@@ -59,6 +62,14 @@ impl Budget {
             ..limits::FAILED_LOOKUPS => Ok(()),
             _ => Err(Failure::LookupLimit),
         }
+    }
+
+    pub(crate) fn may_wait_for_shared(&self) -> bool {
+        u128::from(self.shared_wait.load(Relaxed)) < limits::SHARED_WAIT.as_micros()
+    }
+
+    pub(crate) fn note_shared_wait(&self, time: Duration) {
+        self.shared_wait.fetch_add(time.as_micros() as u32, Relaxed);
     }
 
     pub(crate) fn note_failed_lookup(&self) {

@@ -121,6 +121,18 @@ impl<E: Environment> Resolver<E> {
         Outcome::Fresh(chain.answer)
     }
 
+    /// As many steps of an answer as the cache has fresh.
+    pub fn known_steps(&self, question: &Question) -> Answer {
+        let (mut chain, now) = (Chain::new(question), self.environment.seconds());
+        while let Some(entries) = chain
+            .open
+            .as_ref()
+            .and_then(|open| self.find(open, now, Entry::expires))
+            && chain.extend(entries).is_ok()
+        {}
+        chain.answer
+    }
+
     /// The whole answer from the cache, if no step of it expired `grace` seconds ago or earlier.
     pub(crate) fn cached(&self, question: &Question, grace: Seconds) -> Option<Answer> {
         let now = self.environment.seconds();

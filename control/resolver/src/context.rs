@@ -8,8 +8,9 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 
 use ring::digest::{Context, SHA256};
-use shrike_cache::{Answer, Entry, Name, Question, Rtype};
+use shrike_cache::{Answer, Entry, Name, Question, Rtype, Source};
 
+use crate::adot::Mode;
 use crate::routes::{Route, Start};
 use crate::setup::Setup;
 use crate::validate::Point;
@@ -66,10 +67,18 @@ impl Setup {
                     .forward
                     .iter()
                     .filter(|forward| forward.zone == top)
-                    .flat_map(|forward| &forward.servers)
-                    .map(|server| format!("{} {}", server.protocol.name(), server.address).into())
+                    .flat_map(|forward| match forward.terms[..] {
+                        [] => forward
+                            .servers
+                            .iter()
+                            .map(|server| format!("{} {}", server.protocol.name(), server.address))
+                            .collect(),
+                        _ => forward.terms.clone(),
+                    })
+                    .map(String::into_bytes)
                     .collect(),
             };
+            let has_adot = way != Way::Forward && settings.adot.mode == Mode::Always;
             let anchors: BTreeSet<Vec<u8>> = match point {
                 Some((_, Point::Anchors(anchors))) => {
                     anchors.iter().map(|anchor| anchor.data.clone()).collect()
@@ -78,7 +87,7 @@ impl Setup {
                 None => BTreeSet::new(),
             };
             let head: [&[u8]; 3] = [
-                &[way as u8, servers.len() as u8],
+                &[way as u8 | u8::from(has_adot) << 7, servers.len() as u8],
                 top.as_wire(),
                 point.map_or(&[], |(zone, _)| zone.as_wire()),
             ];
@@ -99,6 +108,18 @@ impl Contexts {
     /// The digest for `rtype` at `name`. `None` if no server is asked for that.
     pub fn of(&self, name: &Name, rtype: Rtype) -> Option<u64> {
         self.0.context(name, rtype)
+    }
+
+    /// The digest for an entry in the cache. `None` also if it is from a forwarder that is asked no more.
+    pub fn of_entry(&self, entry: &Entry) -> Option<u64> {
+        let name = entry.name();
+        if let (Source::Forwarder(ip, port), Route::Forward(zone)) =
+            (entry.source(), self.0.routes.route(&name, entry.rtype()))
+            && !zone.has_server(ip, port)
+        {
+            return None;
+        }
+        self.of(&name, entry.rtype())
     }
 
     /// One digest that changes whenever any other does.
@@ -133,8 +154,9 @@ fn digest<'a>(parts: impl Iterator<Item = &'a [u8]>) -> u64 {
 }
 
 impl<E: Environment> Resolver<E> {
-    /// The digests under the settings in force.
+    /// The digests under the settings in force. This waits until the cache has caught up with those.
     pub fn contexts(&self) -> Contexts {
+        let _settled = lock(&self.changing);
         Contexts(self.setup.load_full())
     }
 

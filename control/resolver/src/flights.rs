@@ -145,9 +145,17 @@ impl Flights {
 /// The names that a flight counts against, each with its multiple of the limit. Where a zone begins
 /// is not known before it is resolved, so they are guessed from the labels.
 fn zones(name: &Name) -> [(Name, u32); 2] {
-    let is_registry =
-        |name: &Name| name.parent().first_label().len() == 2 && name.first_label().len() <= 3;
-    let depth = if is_registry(&name.ancestor(2)) { 3 } else { 2 };
+    const REGISTRIES: [&[u8]; 12] = [
+        b"ac", b"co", b"com", b"edu", b"go", b"gob", b"gov", b"gv", b"ne", b"net", b"or", b"org",
+    ];
+    let second = name.ancestor(2);
+    let depth = match (second.first_label(), second.parent().first_label()) {
+        // A /16 and a /32.
+        (b"in-addr", b"arpa") => 4,
+        (b"ip6", b"arpa") => 10,
+        (label, [_, _]) if REGISTRIES.contains(&label) => 3,
+        _ => 2,
+    };
     [
         (name.parent(), if name.labels() > depth { 1 } else { 2 }),
         (name.ancestor(depth), 2),
@@ -159,6 +167,22 @@ fn count_down<K: Eq + Hash>(counts: &mut HashMap<K, u32>, key: K) {
         *count.get_mut() -= 1;
         if *count.get() == 0 {
             count.remove();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shrike_cache::samples::name;
+
+    #[test]
+    fn a_short_domain_is_no_registry_and_reverse_zones_are_apart() {
+        for (asked, domain) in [
+            ("a.b.web.de", "web.de"),
+            ("a.b.shop.co.uk", "shop.co.uk"),
+            ("1.2.0.192.in-addr.arpa", "0.192.in-addr.arpa"),
+        ] {
+            assert_eq!(super::zones(&name(asked))[1].0, name(domain));
         }
     }
 }

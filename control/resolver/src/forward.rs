@@ -1,6 +1,6 @@
 //! Forwarding: asks the servers that the operator named for a zone.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -79,6 +79,12 @@ impl Zone {
             servers: settings.servers.iter().map(server).collect(),
             next_advice: Arc::default(),
         }
+    }
+
+    pub(crate) fn has_server(&self, ip: IpAddr, port: u16) -> bool {
+        self.servers
+            .iter()
+            .any(|server| (server.address.ip(), server.address.port()) == (ip, port))
     }
 
     pub(crate) fn upstreams(&self) -> impl Iterator<Item = Upstream> {

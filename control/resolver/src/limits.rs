@@ -13,6 +13,8 @@ pub const UPSTREAM_QUERIES: u32 = 128;
 pub const ALIAS_STEPS: usize = 12;
 /// The whole resolution. Most clients have given up before this.
 pub const RESOLUTION_TIME: Duration = Duration::from_secs(8);
+/// Once it has waited this long for a fleet's cache, its further steps go straight to servers.
+pub const SHARED_WAIT: Duration = Duration::from_millis(250);
 /// Name servers used of one delegation. No honest one needs more.
 pub const NAME_SERVERS: usize = 13;
 /// Addresses used of one name server, in each family.

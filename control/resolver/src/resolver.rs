@@ -31,6 +31,8 @@ pub struct Resolver<E> {
     pub(crate) environment: Arc<E>,
     pub(crate) cache: Arc<Cache>,
     pub(crate) setup: ArcSwap<Setup>,
+    /// Held from a change of `setup` until the cache has lost what goes against it.
+    pub(crate) changing: Mutex<()>,
     pub(crate) counters: Counters,
     pub(crate) pending: Mutex<Pending>,
     pub(crate) steps: Errands<Entries>,
@@ -116,6 +118,7 @@ impl<E: Environment> Resolver<E> {
             proofs: ProofIndex::new(cache.usage().size / limits::PROOF_INDEX_DIVISOR),
             cache,
             setup: ArcSwap::new(setup),
+            changing: Mutex::default(),
             counters: Counters::default(),
             pending: Mutex::default(),
             steps: Errands::default(),

@@ -122,6 +122,9 @@ pub struct ForwardZone {
     pub zone: Name,
     /// Its servers.
     pub servers: Vec<Forwarder>,
+    /// What they were chosen and authenticated by, if that is more than their addresses. Data from another
+    /// process is then taken on equal terms, wherever the servers were found.
+    pub terms: Vec<String>,
 }
 
 /// A server that recurses for us.

@@ -88,7 +88,7 @@ impl<E: Environment> Resolver<E> {
     }
 
     fn change(&self, change: impl Fn(&Setup) -> (Arc<Settings>, Arc<Vec<(Name, Duration)>>)) {
-        let mut new = None;
+        let (_turn, mut new) = (lock(&self.changing), None);
         let old = self.setup.rcu(|old| {
             let (settings, added) = change(old);
             Arc::clone(new.insert(Arc::new(Setup::derive(

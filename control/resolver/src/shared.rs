@@ -96,7 +96,9 @@ impl<E: Environment> Work<'_, E> {
     pub(crate) fn shared_cache(&self, route: Route<'_>) -> Option<Arc<Box<dyn SharedCache>>> {
         let question = &self.task.question;
         self.resolver.shared.load_full().filter(|shared| {
-            shared.is_up() && route == self.setup.routes.route(&question.name, question.rtype)
+            shared.is_up()
+                && self.budget.may_wait_for_shared()
+                && route == self.setup.routes.route(&question.name, question.rtype)
         })
     }
 
@@ -128,7 +130,9 @@ impl<E: Environment> Work<'_, E> {
                 );
             }
         }
+        let asked = self.now();
         let mut entries = shared.recall(places).await;
+        self.budget.note_shared_wait(self.now() - asked);
         // Where two contradict each other, the later has the last word.
         entries.sort_by_key(Entry::received);
         for entry in entries.into_iter().filter(|entry| entry.is_fresh(now)) {

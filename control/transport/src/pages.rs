@@ -12,11 +12,14 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{sleep, timeout};
 
 /// One more closes the oldest, so that silent clients lock no one out.
 const CONNECTIONS: usize = 32;
+/// Pages that are being made, even for clients that have gone.
+const RENDERINGS: usize = 2;
 const CONNECTION_TIME: Duration = Duration::from_secs(10);
 const HEAD_SIZE: usize = 16 << 10;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -28,6 +31,7 @@ pub async fn serve(
     page: impl Fn(&str) -> (u16, String) + Send + Sync + 'static,
 ) {
     let (page, mut open) = (Arc::new(page), VecDeque::<JoinHandle<_>>::new());
+    let turns = Arc::new(Semaphore::new(RENDERINGS));
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             sleep(ACCEPT_PAUSE).await;
@@ -37,14 +41,19 @@ pub async fn serve(
         if open.len() == CONNECTIONS {
             open.pop_front().inspect(JoinHandle::abort);
         }
-        let page = Arc::clone(&page);
+        let (page, turns) = (Arc::clone(&page), Arc::clone(&turns));
         let respond = service_fn(move |request: Request<_>| {
             let (page, head) = (Arc::clone(&page), request.into_parts().0);
+            let turn = Arc::clone(&turns).acquire_owned();
             async move {
+                let turn = turn.await;
                 let (status, text) = match head.method {
-                    Method::GET | Method::HEAD => spawn_blocking(move || page(head.uri.path()))
-                        .await
-                        .unwrap_or((500, String::new())),
+                    Method::GET | Method::HEAD => spawn_blocking(move || {
+                        let _turn = turn;
+                        page(head.uri.path())
+                    })
+                    .await
+                    .unwrap_or((500, String::new())),
                     _ => (405, "use GET\n".to_owned()),
                 };
                 let response = Response::builder()

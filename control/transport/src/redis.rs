@@ -46,6 +46,11 @@ impl Value {
         }
     }
 
+    /// Reads one reply, within a bound on memory. `None` if the input ends or is no reply.
+    pub async fn read(input: &mut (impl AsyncBufRead + Unpin + Send)) -> Option<Self> {
+        read(input, &mut { REPLY_BYTES }, NESTING).await
+    }
+
     /// Its items, or none.
     pub fn items(&self) -> &[Value] {
         if let Self::List(items) = self {
@@ -103,7 +108,7 @@ impl Connection {
         };
         let read = async move {
             while let Some(waiter) = waiters.recv().await {
-                let value = read(&mut reader, &mut { REPLY_BYTES }, NESTING).await?;
+                let value = Value::read(&mut reader).await?;
                 waiter.map(|waiter| waiter.send(value));
             }
             Some(())

@@ -4,8 +4,9 @@ use std::cell::RefCell;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::sync::{Mutex, PoisonError};
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
@@ -17,6 +18,8 @@ const SOURCE_PORTS: RangeInclusive<u16> = 1024..=u16::MAX;
 /// With half of all ports taken, this many tries fail once in four billion queries.
 const BIND_ATTEMPTS: usize = 32;
 
+/// Sockets kept for each address family.
+const IDLE_SOCKETS: usize = 256;
 const MAX_DATAGRAM: usize = 65_536;
 
 thread_local! {
@@ -37,26 +40,122 @@ pub async fn exchange<T>(
     query: &[u8],
     mut accept: impl FnMut(&[u8]) -> Option<T> + Send,
 ) -> io::Result<T> {
-    let socket = connect(server)?;
+    exchange_on(&open(server, None, query)?, server, &mut accept).await
+}
+
+/// Makes such exchanges, and uses sockets again where that changes nothing for a forger.
+///
+/// Opening and closing a socket is a quarter of a miss's cost. A socket that the kernel gave its port
+/// gets a new random one with each `connect`, but only from `ip_local_port_range`. So such sockets take
+/// that range's share of the queries, and every port stays as likely as any other.
+pub struct Client {
+    kernel_ports: Option<RangeInclusive<u16>>,
+    /// For IPv4 and IPv6. They have no port, and nothing to read.
+    idle: [Mutex<Vec<UdpSocket>>; 2],
+}
+
+impl Default for Client {
+    fn default() -> Self {
+        let text =
+            std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").unwrap_or_default();
+        let mut bounds = text.split_whitespace().filter_map(|word| word.parse().ok());
+        Self {
+            kernel_ports: bounds
+                .next()
+                .zip(bounds.next())
+                .map(|(low, high)| low..=high),
+            idle: Default::default(),
+        }
+    }
+}
+
+impl Client {
+    /// See [`exchange`].
+    ///
+    /// # Errors
+    ///
+    /// The same.
+    pub async fn exchange<T>(
+        &self,
+        server: SocketAddr,
+        query: &[u8],
+        mut accept: impl FnMut(&[u8]) -> Option<T> + Send,
+    ) -> io::Result<T> {
+        let port = rand::random_range(SOURCE_PORTS);
+        if !self
+            .kernel_ports
+            .as_ref()
+            .is_some_and(|ports| ports.contains(&port))
+        {
+            return exchange_on(&open(server, Some(port), query)?, server, &mut accept).await;
+        }
+        let idle = || {
+            self.idle[usize::from(server.is_ipv6())]
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+        };
+        let socket = idle()
+            .pop()
+            .map_or_else(|| UdpSocket::from_std(new_socket(server)?.into()), Ok)?;
+        match SockRef::from(&socket).connect(&server.into()) {
+            // The kernel's range is used up.
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                return exchange(server, query, accept).await;
+            }
+            result => result?,
+        }
+        let sent = (send(&SockRef::from(&socket), query)?, socket);
+        let (reply, (_, socket)) = (exchange_on(&sent, server, &mut accept).await?, sent);
+        // What came to the old port must not be read at the next one.
+        let is_empty = || {
+            socket
+                .try_recv(&mut [])
+                .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+        };
+        if rustix::net::connect_unspec(&socket).is_ok()
+            && is_empty()
+            && let mut idle = idle()
+            && idle.len() < IDLE_SOCKETS
+        {
+            idle.push(socket);
+        }
+        Ok(reply)
+    }
+}
+
+/// Sends the query from a new socket, on the port that is `wanted` if that is free.
+fn open(server: SocketAddr, mut wanted: Option<u16>, query: &[u8]) -> io::Result<(Id, UdpSocket)> {
+    let socket = new_socket(server)?;
+    bind_free_port(&socket, server, || {
+        wanted
+            .take()
+            .unwrap_or_else(|| rand::random_range(SOURCE_PORTS))
+    })?;
+    socket.connect(&server.into())?;
     // A new socket always has room, so the query leaves without a trip through the reactor.
-    let id = send(&socket, query)?;
-    let socket = UdpSocket::from_std(socket.into())?;
+    Ok((send(&socket, query)?, UdpSocket::from_std(socket.into())?))
+}
+
+async fn exchange_on<T>(
+    (id, socket): &(Id, UdpSocket),
+    server: SocketAddr,
+    accept: &mut impl FnMut(&[u8]) -> Option<T>,
+) -> io::Result<T> {
     loop {
         // ICMP errors arrive as error readiness. Each round spends the task's budget, so a flood
         // of forgeries yields to other tasks.
         let interest = Interest::READABLE | Interest::ERROR;
-        let receive = || receive(&socket, server, id, &mut accept);
-        if let Some(reply) = socket.async_io(interest, receive).await? {
+        if let Some(reply) = socket
+            .async_io(interest, || receive(socket, server, *id, accept))
+            .await?
+        {
             return Ok(reply);
         }
     }
 }
 
-fn connect(server: SocketAddr) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(server), Type::DGRAM.nonblocking(), None)?;
-    bind_free_port(&socket, server, || rand::random_range(SOURCE_PORTS))?;
-    socket.connect(&server.into())?;
-    Ok(socket)
+fn new_socket(server: SocketAddr) -> io::Result<Socket> {
+    Socket::new(Domain::for_address(server), Type::DGRAM.nonblocking(), None)
 }
 
 fn bind_free_port(
@@ -174,14 +273,15 @@ mod tests {
     #[tokio::test]
     async fn ports_and_ids_spread_over_their_whole_range() {
         let (server, address) = server().await;
-        let (mut ports, mut ids) = (HashSet::new(), HashSet::new());
+        let (client, mut ports, mut ids) = (Client::default(), HashSet::new(), HashSet::new());
         for _ in 0..400 {
             let serve = async {
                 let (id, client) = next_query(&server).await;
                 server.send_to(&id, client).await.unwrap();
                 (id, client.port())
             };
-            let (reply, (id, port)) = tokio::join!(exchange(address, QUERY, |_| Some(())), serve);
+            let (reply, (id, port)) =
+                tokio::join!(client.exchange(address, QUERY, |_| Some(())), serve);
             reply.unwrap();
             assert!(port >= 1024);
             ports.insert(port >> 13);

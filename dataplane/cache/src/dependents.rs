@@ -4,8 +4,9 @@
 //! the store closes its list and withdraws all that is on it. Whichever comes first, no reply
 //! outlives an entry that it was built from. Only writers and eviction take the lock.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::PoisonError;
 
+use crate::sync::{Mutex, MutexGuard};
 use crate::table::{Handle, Table};
 
 /// How many of the newest replies eviction looks at to judge an entry's popularity.

@@ -11,6 +11,8 @@ mod cache;
 pub mod clock;
 mod dependents;
 mod entry;
+#[cfg(all(test, crossbeam_loom))]
+mod model;
 mod name;
 mod portable;
 mod rank;
@@ -19,6 +21,7 @@ mod render;
 #[cfg(any(test, feature = "samples"))]
 pub mod samples;
 mod store;
+mod sync;
 pub mod table;
 
 pub use answer::{Answer, Question};

@@ -179,6 +179,15 @@ impl Worker {
         let acl = shared.acl.load();
         let mut responder = Responder::new(&shared.table, &acl, clock::now(), scratch);
         let mut batch = Batch::start(shared, counters, frames.len());
+        // A short loop lets the processor wait for all frames' memory at once.
+        std::hint::black_box(
+            frames
+                .iter()
+                .map(|frame| xsk.bytes(frame))
+                .fold(0, |sum, bytes| {
+                    sum ^ bytes.first().unwrap_or(&0) ^ bytes.last().unwrap_or(&0)
+                }),
+        );
         responder.prefetch(frames.iter().filter_map(|frame| {
             let bytes = xsk.bytes(frame);
             let (envelope, length) = Envelope::open(bytes)?;

@@ -4,13 +4,15 @@
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::{fs, io, mem};
+use std::{io, mem};
 
 use nix::ifaddrs::getifaddrs;
 use nix::net::if_::if_nametoindex;
 use nix::sys::socket::{
     self, AddressFamily, NetlinkAddr, SockFlag, SockProtocol, SockType, SockaddrStorage,
 };
+
+use crate::netlink;
 
 const ETHTOOL_GDRVINFO: u32 = 0x03;
 const ETHTOOL_GFLAGS: u32 = 0x25;
@@ -26,6 +28,20 @@ pub fn has_address(mut address: SocketAddr) -> bool {
     address.set_port(0);
     UdpSocket::bind(address).is_ok()
         || addresses().is_ok_and(|all| all.iter().any(|own| own.ip == address.ip()))
+}
+
+/// The host's addresses that a socket on one of `listen` receives on.
+pub fn served_addresses(listen: &[SocketAddr]) -> io::Result<Vec<IpAddr>> {
+    let is_served = |own: &IpAddr| {
+        listen.iter().any(|listen| {
+            listen.ip() == *own || listen.ip().is_unspecified() && listen.is_ipv6() == own.is_ipv6()
+        })
+    };
+    Ok(addresses()?
+        .into_iter()
+        .map(|own| own.ip)
+        .filter(is_served)
+        .collect())
 }
 
 /// An address of this host.
@@ -109,47 +125,9 @@ impl Details {
                 .collect(),
             max_queues: rx.max(combined),
             has_lro: flags & ETH_FLAG_LRO != 0,
-            xdp: xdp_program(index)?.map(|id| (id, shrike_xdp::program_name(id))),
+            xdp: netlink::xdp_program(index)?.map(|id| (id, shrike_xdp::program_name(id))),
         })
     }
-}
-
-/// Asks netlink for the link, and looks in its `IFLA_XDP` for `IFLA_XDP_PROG_ID`.
-fn xdp_program(index: u32) -> io::Result<Option<u32>> {
-    fn attribute(mut rest: &[u8], wanted: u16) -> Option<&[u8]> {
-        loop {
-            let &[l0, l1, t0, t1] = rest.first_chunk()?;
-            let length = usize::from(u16::from_ne_bytes([l0, l1])).max(4);
-            if u16::from_ne_bytes([t0, t1]) & libc::NLA_TYPE_MASK as u16 == wanted {
-                return rest.get(4..length);
-            }
-            rest = rest.get(length.next_multiple_of(4)..)?;
-        }
-    }
-    let socket = socket::socket(
-        AddressFamily::Netlink,
-        SockType::Raw,
-        SockFlag::SOCK_CLOEXEC,
-        SockProtocol::NetlinkRoute,
-    )?;
-    let kind = [libc::RTM_GETLINK, libc::NLM_F_REQUEST as u16].map(u16::to_ne_bytes);
-    let request = [
-        &32u32.to_ne_bytes()[..],
-        kind.as_flattened(),
-        &[0; 12],
-        &index.to_ne_bytes(),
-        &[0; 8],
-    ]
-    .concat();
-    nix::unistd::write(&socket, &request)?;
-    let mut reply = vec![0; 1 << 16];
-    let length = nix::unistd::read(&socket, &mut reply)?;
-    let id = reply.get(request.len()..length).and_then(|rest| {
-        attribute(attribute(rest, libc::IFLA_XDP)?, 4)?
-            .first_chunk()
-            .copied()
-    });
-    Ok(id.map(u32::from_ne_bytes))
 }
 
 impl Link {
@@ -170,7 +148,7 @@ impl Link {
         let [_, _, _, _, _, rx, _, _, combined, ..] = ethtool(&socket, name, ETHTOOL_GCHANNELS);
         let [_, flags, ..] = ethtool(&socket, name, ETHTOOL_GFLAGS);
         let [_, d0, d1, ..] = ethtool(&socket, name, ETHTOOL_GDRVINFO);
-        let vlans = fs::read_to_string("/proc/thread-self/net/vlan/config").unwrap_or_default();
+
         Ok(Self {
             index,
             mac: std::array::from_fn(|index| hardware.sa_data[index].to_ne_bytes()[0]),
@@ -181,18 +159,9 @@ impl Link {
                 .map(u32::to_ne_bytes)
                 .as_flattened()
                 .starts_with(b"veth\0"),
-            hides_tags: flags & ETH_FLAG_RXVLAN != 0 && carries_vlans(&vlans, name),
+            hides_tags: flags & ETH_FLAG_RXVLAN != 0 && netlink::carries_vlans(index)?,
         })
     }
-}
-
-/// Whether the kernel's table of `device | id | parent` lines has `parent` as one.
-fn carries_vlans(table: &str, parent: &str) -> bool {
-    table.lines().any(|line| {
-        line.split('|')
-            .nth(2)
-            .is_some_and(|name| name.trim() == parent)
-    })
 }
 
 /// The reply to one of the commands above, or zeros.
@@ -255,14 +224,6 @@ impl Changes {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn only_the_parent_of_a_vlan_device_carries_vlans() {
-        let table = "VLAN Dev name\t | VLAN ID\nName-Type: VLAN_NAME_TYPE_RAW_PLUS_VID_NO_PAD\n\
-                     eth0.11        | 11  | eth0\n";
-        assert!(carries_vlans(table, "eth0"));
-        assert!(!carries_vlans(table, "eth0.11") && !carries_vlans(table, "eth"));
-    }
 
     #[test]
     fn loopback_is_no_ethernet_link() {

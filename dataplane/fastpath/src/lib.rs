@@ -12,6 +12,7 @@ pub mod frame;
 pub mod host;
 mod job;
 mod meter;
+mod netlink;
 mod plane;
 pub mod privileges;
 mod query;

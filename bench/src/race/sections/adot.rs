@@ -1,13 +1,13 @@
 //! Misses over warm ADoT sessions, beside the same misses over UDP.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use domain::base::Rtype;
 use serde_json::Value;
 
 use super::{Section, Summary, cold, interleave};
 use crate::lab::{Message, Namespace, Pki, Site, UdpClient};
 use crate::race::Race;
-use crate::race::contestant::{Contestant, Server};
+use crate::race::contestant::Contestant;
 use crate::race::lane::{Lane, Track};
 use crate::race::report::{Cell, Column, Table, Target};
 use crate::race::stats::Spread;
@@ -66,9 +66,7 @@ pub(super) fn run(race: &Race, contestant: Contestant) -> Result<Table> {
 }
 
 fn round(race: &Race, lane: &Lane<'_>, mode: &str) -> Result<crate::load::Outcome> {
-    let Server::Shrike(shrike) = &lane.server else {
-        bail!("only Shrike has ADoT");
-    };
+    let shrike = lane.shrike()?;
     let config = std::fs::read_to_string(shrike.config_path())?;
     std::fs::write(
         shrike.config_path(),

@@ -15,7 +15,7 @@ use crate::race::workload::SignedTree;
 const TIMES_UNBOUND: Column = Column::new("times-unbound", "Times Unbound's", 2);
 
 /// The least that Shrike's rate should be, as a multiple of Unbound's.
-const TARGET: f64 = 1.0;
+const TARGET: f64 = 1.5;
 
 pub(super) fn forwarding(race: &Race, entrants: &[Contestant]) -> Result<Table> {
     let track = Track::new(race)?;

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 
 use super::{Section, Summary, interleave};
-use crate::load::{DEFAULT_IN_FLIGHT, Load};
+use crate::load::DEFAULT_IN_FLIGHT;
 use crate::race::Race;
 use crate::race::contestant::Contestant;
 use crate::race::lane::Lane;
@@ -11,7 +11,7 @@ use crate::race::napi::ThreadedNapi;
 use crate::race::report::{Column, Row, Table, Target};
 use crate::race::stats::{net_cost, times_lower};
 
-const NET_COST: Column = Column::new("net-us", "Net µs", 2);
+pub(super) const NET_COST: Column = Column::new("net-us", "Net µs", 2);
 const TIMES_LOWER: Column = Column::new("times-lower", "Times lower", 2);
 const TIMES_FASTER: Column = Column::new("times-faster", "Times faster", 2);
 
@@ -52,22 +52,14 @@ pub(super) fn two_core(race: &Race, lanes: &[&Lane<'_>]) -> Result<Table> {
     })
 }
 
-fn measure(
+pub(super) fn measure(
     section: Section,
     race: &Race,
     lanes: &[&Lane<'_>],
     core: usize,
 ) -> Result<Vec<Summary>> {
     let samples = interleave(section, race.rounds, lanes, |lane| {
-        let load = Load {
-            spin: core != race.cores.server,
-            ..lane.round()
-        };
-        lane.confirm_hits(
-            false,
-            || lane.generate(&load, &race.workload.asking, core),
-            |run| run.right,
-        )
+        lane.hits(&race.workload.asking, core, None)
     })?;
     let summaries = lanes.iter().zip(&samples);
     Ok(summaries
@@ -94,7 +86,7 @@ fn net_cost_rows(summaries: &[Summary]) -> Result<Vec<Row>> {
     Ok(summaries.iter().map(row).collect())
 }
 
-fn fastest_peer(summaries: &[Summary]) -> Option<&Summary> {
+pub(super) fn fastest_peer(summaries: &[Summary]) -> Option<&Summary> {
     let peers = summaries.iter().filter(|one| one.contestant.is_peer());
     peers.max_by(|a, b| a.rate.median.total_cmp(&b.rate.median))
 }
@@ -129,12 +121,12 @@ mod tests {
     fn each_tier_is_judged_by_its_own_target_against_the_fastest_peer() {
         let rows = rows(&[
             (Contestant::Reflector, 500e3),
-            (Contestant::ShrikeKernel, 400e3),
+            (Contestant::ShrikeKernel, 1e6 / 2.25),
             (Contestant::ShrikeAfXdp, 200e3),
             (Contestant::Unbound, 50e3),
             (Contestant::Dnsdist, 100e3),
         ]);
-        assert_eq!(rows[1]["times-lower"], 16.0);
+        assert_eq!(rows[1]["times-lower"], 32.0);
         assert_eq!(rows[1]["target"]["met"], true);
         assert_eq!(rows[2]["net-us"], 3.0);
         assert_eq!(rows[2]["target"]["met"], false);
@@ -147,7 +139,7 @@ mod tests {
             (Contestant::Reflector, 500e3),
             (Contestant::ShrikeKernel, 400e3),
         ]);
-        assert_eq!(rows[1]["target"]["goal"], "10× lower");
+        assert_eq!(rows[1]["target"]["goal"], "20× lower");
         assert!(rows[1]["target"]["met"].is_null());
     }
 }

@@ -2,9 +2,14 @@
 
 mod adot;
 mod cold;
+mod flood;
 mod hits;
+mod latency;
 mod memory;
+mod own_time;
 mod plain;
+mod realistic;
+mod variants;
 
 use std::fmt;
 
@@ -31,12 +36,24 @@ pub(super) enum Section {
     OneCore,
     /// Cached answers, with the generator on a core of its own
     TwoCore,
+    /// Latency at half the fastest peer's top rate
+    Latency,
+    /// Processor time with a warm cache and no query
+    Idle,
     /// Cached answers, as plain dnsperf sees them
     Dnsperf,
     /// The same over TLS
     Dot,
     /// The same over HTTPS
     Doh,
+    /// The kernel tier beside the reflector, with every guard on, and with ten times the names
+    Variants,
+    /// The share of a realistic mix of queries that the kernel answers
+    Realistic,
+    /// The time of the XDP program and of a worker alone, and what that projects to
+    OwnTime,
+    /// Hits during a flood of random names
+    Flood,
     /// Forwarding with an empty cache
     Cold,
     /// Validated recursion with an empty cache
@@ -51,19 +68,26 @@ impl Section {
     pub fn admits(self, contestant: Contestant) -> bool {
         match self {
             Self::OneCore | Self::TwoCore => true,
-            Self::Dnsperf | Self::Cold => contestant != Contestant::Reflector,
+            Self::Latency | Self::Idle | Self::Dnsperf | Self::Cold => {
+                contestant != Contestant::Reflector
+            }
             Self::Recursion => contestant.tier().is_some() || contestant == Contestant::Unbound,
             Self::Dot | Self::Doh => matches!(
                 contestant,
                 Contestant::ShrikeKernel | Contestant::Unbound | Contestant::Dnsdist
             ),
-            Self::Adot => contestant == Contestant::ShrikeKernel,
-            Self::Memory => contestant.tier().is_some(),
+            Self::Variants | Self::Realistic | Self::OwnTime | Self::Adot => {
+                contestant == Contestant::ShrikeKernel
+            }
+            Self::Flood | Self::Memory => contestant.tier().is_some(),
         }
     }
 
     pub fn needs_two_cores(self) -> bool {
-        !matches!(self, Self::OneCore | Self::Memory)
+        !matches!(
+            self,
+            Self::OneCore | Self::Idle | Self::Variants | Self::Realistic | Self::Memory
+        )
     }
 }
 
@@ -99,10 +123,15 @@ impl<'a> Runner<'a> {
             entrants.insert(0, Contestant::Reflector);
         }
         let is_encrypted = matches!(section, Section::Dot | Section::Doh);
-        let is_cold = matches!(
-            section,
-            Section::Cold | Section::Recursion | Section::Adot | Section::Memory
-        );
+        let is_cold = !is_encrypted
+            && !matches!(
+                section,
+                Section::OneCore
+                    | Section::TwoCore
+                    | Section::Latency
+                    | Section::Idle
+                    | Section::Dnsperf
+            );
         if std::mem::replace(&mut self.is_encrypted, is_encrypted) != is_encrypted || is_cold {
             self.warm.clear();
         }
@@ -112,6 +141,12 @@ impl<'a> Runner<'a> {
             Section::Dnsperf | Section::Dot | Section::Doh => {
                 plain::run(section, race, &self.warm_lanes(&entrants)?)
             }
+            Section::Latency => latency::run(race, &self.warm_lanes(&entrants)?),
+            Section::Idle => memory::idle(race, &self.warm_lanes(&entrants)?),
+            Section::Variants => variants::run(race),
+            Section::Realistic => realistic::run(race),
+            Section::OwnTime => own_time::run(race),
+            Section::Flood => flood::run(race, &entrants),
             Section::Cold => cold::forwarding(race, &entrants),
             Section::Recursion => cold::recursion(race, &entrants),
             Section::Adot => adot::run(race, entrants[0]),

@@ -1,6 +1,5 @@
 //! `shrike hints`.
 
-use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
@@ -48,10 +47,10 @@ pub(super) fn run(command: Command, socket: Option<&Path>, out: &mut Output<'_>)
             let [hints, anchor] = files
                 .map(|(extension, text)| (dir.join(state::file_name(&zone.0, extension)), text));
             for (path, text) in [&hints, &anchor] {
-                match fs::read_to_string(path) {
+                match state::read(path) {
                     Err(error) if error.kind() == ErrorKind::NotFound => {}
                     old => ensure!(
-                        old.is_ok_and(|old| old == **text),
+                        old.is_ok_and(|old| old == text.as_bytes()),
                         "{} exists and differs; move it away first",
                         path.display()
                     ),

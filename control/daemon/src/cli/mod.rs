@@ -161,7 +161,7 @@ fn cache(command: CacheCommand, socket: Option<&Path>, out: &mut Output<'_>) -> 
             ensure!(
                 flushed
                     .fleet
-                    .is_none_or(|fleet| fleet.confirmed >= fleet.nodes),
+                    .is_none_or(|fleet| fleet.confirmed >= fleet.nodes.max(1)),
                 "not every node has confirmed; the others flush when they next reach Redis"
             );
             Ok(())

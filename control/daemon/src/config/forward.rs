@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use shrike_cache::Name;
-use shrike_transport::tls::{Roots, Trust, certificates};
+use shrike_transport::tls::{Roots, Trust, certificates, fingerprint};
 
 use super::document::{Section, Value, distinct};
 use super::keys::Keys;
@@ -191,6 +191,26 @@ impl Forward {
             self.trust.roots = Some(Roots::system().ok_or(missing)?);
         }
         Ok(self)
+    }
+
+    /// See [`ForwardZone::terms`](shrike_resolver::ForwardZone::terms).
+    pub(crate) fn terms(&self) -> Vec<String> {
+        if !self.has_encrypted() && self.discovery.is_none() && self.odar == OdarPolicy::Off {
+            return Vec::new();
+        }
+        let own_roots = self
+            .trust
+            .roots
+            .iter()
+            .filter(|_| !self.trust_defaulted)
+            .flat_map(Roots::certificates);
+        let names = self.discovery.iter().flat_map(|discovery| &discovery.names);
+        (self.servers.iter().map(Upstream::to_string))
+            .chain(own_roots.map(|root| format!("ca {}", fingerprint(root))))
+            .chain(self.trust.pins.iter().map(|pin| format!("pin {pin}")))
+            .chain(names.map(|name| format!("name {name}")))
+            .chain([format!("odar {}", self.odar)])
+            .collect()
     }
 
     fn has_encrypted(&self) -> bool {

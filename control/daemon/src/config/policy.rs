@@ -59,7 +59,7 @@ pub struct Policies {
     pub policy: Arc<Policy>,
     /// The zones of those.
     pub feeds: Vec<Zone>,
-    /// The name of each group, by its number.
+    /// The name of each group, by its number. A number that is not in use has an empty one.
     pub groups: Vec<String>,
     /// The networks of all groups.
     pub networks: Vec<(IpNet, u8)>,
@@ -125,6 +125,38 @@ impl Policies {
             private_names: private_names(&section, config)?,
         });
         Ok(policies)
+    }
+
+    /// Gives each group the number that it has in `old`, and a new one a number that no client has yet. The
+    /// tiers learn of a reload one after another, and meanwhile a client must not get another group's lists.
+    pub(crate) fn number_like(&mut self, old: &Self) {
+        let known = |name: &String| old.groups.iter().position(|other| other == name);
+        let mut free: Vec<_> = (0..=usize::from(u8::MAX))
+            .filter(|&number| {
+                old.groups
+                    .get(number)
+                    .is_none_or(|name| !self.groups.contains(name))
+            })
+            .collect();
+        free.sort_by_key(|&number| old.groups.get(number).is_some_and(|name| !name.is_empty()));
+        let mut free = free.into_iter();
+        let numbers: Vec<_> = self
+            .groups
+            .iter()
+            .filter_map(|name| known(name).or_else(|| free.next()))
+            .collect();
+        let mut groups = vec![String::new(); numbers.iter().max().map_or(0, |last| last + 1)];
+        for (name, &number) in self.groups.drain(..).zip(&numbers) {
+            groups[number] = name;
+        }
+        self.groups = groups;
+        let of_lists = Arc::make_mut(&mut self.policy)
+            .lists
+            .iter_mut()
+            .flat_map(|list| &mut list.groups);
+        for number in of_lists.chain(self.networks.iter_mut().map(|(_, number)| number)) {
+            *number = numbers[usize::from(*number)] as u8;
+        }
     }
 
     fn of_groups(sections: &[Section<'_>]) -> Result<Self, Error> {
@@ -304,4 +336,22 @@ fn private_names(section: &Section<'_>, config: &Config) -> Result<Option<Vec<Na
             .cloned(),
     );
     Ok(Some(names))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_group_keeps_its_number_and_a_new_one_takes_none_that_was_in_use() {
+        let policies = |names: [&str; 3]| Policies {
+            groups: names.map(str::to_owned).into(),
+            networks: vec![(IpNet::default(), 1), (IpNet::default(), 2)],
+            ..Policies::default()
+        };
+        let mut new = policies(["default", "guests", "pupils"]);
+        new.number_like(&policies(["default", "pupils", "staff"]));
+        assert_eq!(new.groups, ["default", "pupils", "", "guests"]);
+        assert_eq!((new.networks[0].1, new.networks[1].1), (3, 1));
+    }
 }

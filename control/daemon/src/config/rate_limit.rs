@@ -46,7 +46,12 @@ impl RateLimits {
         }
         let limit = RateLimit {
             per_second: rate as u32,
-            burst: number("burst", rate, 1..=(60 * rate).max(1))? as u32,
+            // The meters' clock may step only every 10 ms, and a smaller burst would lower the rate.
+            burst: number(
+                "burst",
+                rate,
+                rate.div_ceil(100).max(1)..=(60 * rate).max(1),
+            )? as u32,
             slip: number("slip", 2, 0..=100)? as u32,
             prefix_lengths: [
                 number("ipv4-prefix", 32, 1..=32)? as u8,

@@ -45,7 +45,7 @@ fn secret(path: &Path) -> [u8; 16] {
         )
         .ok()
     };
-    match std::fs::read(path).map(|bytes| parse(&String::from_utf8_lossy(&bytes))) {
+    match state::read(path).map(|bytes| parse(&String::from_utf8_lossy(&bytes))) {
         Ok(Some(secret)) => return secret.to_be_bytes(),
         Err(error) if error.kind() == ErrorKind::NotFound => {}
         Ok(None) => state::set_aside(path, &"it holds no secret", "clients get new cookies"),

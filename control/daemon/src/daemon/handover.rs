@@ -15,6 +15,8 @@ use super::{lock, snapshot};
 
 /// The least time between two snapshots, however many flushes come.
 const PAUSE: Duration = Duration::from_secs(1);
+/// The file beside the snapshot that says what a fleet's node has flushed.
+const FLUSHES: &str = "flushes";
 
 impl Running {
     fn snapshot_path(&self) -> PathBuf {
@@ -29,10 +31,11 @@ impl Running {
             .cache
             .save_every
             .map(|_| snapshot::restore(&path, &answers.resolver));
-        match &restored {
-            Some(Ok(restored)) => self.fleet.flushes.has_data_from(restored.saved),
-            _ if answers.cache.usage().replies > 0 => self.fleet.flushes.has_data_from(0),
-            _ => {}
+        if self.config().fleet.is_some() {
+            self.fleet.flushes.restore(
+                &path.with_file_name(FLUSHES),
+                matches!(restored, Some(Ok(_))) || answers.cache.usage().replies > 0,
+            );
         }
         match restored {
             Some(Ok(restored)) if restored.distrusted > 0 => tracing::info!(
@@ -88,10 +91,22 @@ impl Running {
         }
     }
 
+    /// Call this when the snapshot may have what the cache no longer should.
+    pub(super) fn note_flush(&self) {
+        self.is_flush_unsaved.store(true, Relaxed);
+        self.unsaved.notify_one();
+    }
+
     /// Writes the snapshot, if one is wanted. This blocks.
     pub(super) fn save(&self) {
         let (_turn, answers, path) = (lock(&self.saving), &self.answers, self.snapshot_path());
         let is_idle = answers.resolver.stats().upstream_queries == 0 && !path.exists();
+        let flushes = self
+            .config()
+            .fleet
+            .as_ref()
+            .map(|_| self.fleet.flushes.to_save());
+        let was_flushed = self.is_flush_unsaved.swap(false, Relaxed);
         let result = match self.config().cache.save_every {
             // It would bring back what has been flushed since.
             None if path.exists() => std::fs::remove_file(&path),
@@ -100,6 +115,15 @@ impl Running {
             }
             _ => Ok(()),
         };
+        if was_flushed && result.is_err() {
+            // If this fails too, the warning below has the cause.
+            let _ = std::fs::remove_file(&path);
+        }
+        let result = result.and_then(|()| {
+            flushes.map_or(Ok(()), |flushes| {
+                flushes.write(&path.with_file_name(FLUSHES))
+            })
+        });
         let has_failed = result
             .as_ref()
             .is_err_and(|error| error.kind() != ErrorKind::Interrupted);

@@ -85,6 +85,7 @@ impl Running {
         Health {
             ready: reason.is_none(),
             reason,
+            addresses: host::served_addresses(&self.listen).unwrap_or_default(),
         }
     }
 

@@ -1,6 +1,5 @@
 //! The certificate that the daemon makes for itself when it is given none.
 
-use std::fs;
 use std::io::ErrorKind;
 use std::path::Path;
 
@@ -24,7 +23,7 @@ pub(super) fn obtain(config: &Encrypted, directory: &Path) -> Result<Identity> {
         directory.join(BOTH),
         config.name.as_ref().map(values::without_dot),
     );
-    match fs::read(&path).map(|bytes| Identity::from_pem(&String::from_utf8_lossy(&bytes))) {
+    match state::read(&path).map(|bytes| Identity::from_pem(&String::from_utf8_lossy(&bytes))) {
         Ok(Ok(identity)) if name.as_ref().is_none_or(|name| identity.covers(name)) => {
             return Ok(identity);
         }

@@ -15,11 +15,13 @@ pub(crate) mod odar;
 mod policy;
 mod presence;
 mod private;
+mod reload;
 mod running;
 pub(crate) mod service;
 mod settings;
-mod snapshot;
+pub mod snapshot;
 mod system;
+mod upkeep;
 mod zones;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -139,4 +141,35 @@ fn raise_descriptor_limit(config: &Config) {
 /// A panic ends the daemon, so no one sees what a poisoned lock guards.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::process::ExitStatusExt;
+
+    #[test]
+    fn a_panic_in_a_task_or_a_thread_ends_the_process() {
+        const PLACE: &str = "SHRIKE_TEST_PANIC_IN";
+        if let Ok(place) = std::env::var(PLACE) {
+            super::end_process_on_panic();
+            let runtime = super::runtime(0).unwrap();
+            return match &*place {
+                "task" => drop(runtime.block_on(runtime.spawn(async { panic!("on purpose") }))),
+                "blocking" => {
+                    drop(runtime.block_on(runtime.spawn_blocking(|| panic!("on purpose"))))
+                }
+                _ => drop(std::thread::spawn(|| panic!("on purpose")).join()),
+            };
+        }
+        for place in ["task", "blocking", "thread"] {
+            let mut again = std::process::Command::new(std::env::current_exe().unwrap());
+            let output = again
+                .arg("a_panic_in_a_task_or_a_thread")
+                .env(PLACE, place)
+                .env("RUST_BACKTRACE", "0")
+                .output()
+                .unwrap();
+            assert_eq!(output.status.signal(), Some(nix::libc::SIGABRT), "{place}");
+        }
+    }
 }

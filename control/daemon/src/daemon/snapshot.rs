@@ -19,16 +19,15 @@ const SKEW: u64 = 60;
 
 /// What became of a snapshot's entries.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Restored {
-    pub(super) taken: usize,
-    /// The Unix time at which it was saved.
-    pub(super) saved: u64,
+pub struct Restored {
+    /// They are in the cache.
+    pub taken: usize,
     /// They rest on other anchors or servers.
-    pub(super) distrusted: usize,
+    pub distrusted: usize,
 }
 
 /// Writes the entries that servers have sent, and counts them.
-pub(super) fn save<E: Environment>(
+pub fn save<E: Environment>(
     path: &Path,
     resolver: &Resolver<E>,
     cache: &Arc<Cache>,
@@ -50,7 +49,7 @@ pub(super) fn save<E: Environment>(
         };
         write(&[&HEADER[..], &unix.to_be_bytes()].concat())?;
         for entry in cache.entries() {
-            let Some(context) = contexts.of(&entry.name(), entry.rtype()) else {
+            let Some(context) = contexts.of_entry(&entry) else {
                 continue;
             };
             bytes.clear();
@@ -76,7 +75,7 @@ pub(super) fn save<E: Environment>(
 }
 
 /// Stores the entries that hold under the resolver's settings. Nothing is stored from a damaged file.
-pub(super) fn restore<E: Environment>(path: &Path, resolver: &Resolver<E>) -> io::Result<Restored> {
+pub fn restore<E: Environment>(path: &Path, resolver: &Resolver<E>) -> io::Result<Restored> {
     let (mut input, saved) = open(path)?;
     let (now, mut unix) = (
         resolver.environment().seconds(),
@@ -85,10 +84,7 @@ pub(super) fn restore<E: Environment>(path: &Path, resolver: &Resolver<E>) -> io
     let (max_ttl, contexts, mut restored) = (
         resolver.settings().max_ttl,
         resolver.contexts(),
-        Restored {
-            saved,
-            ..Restored::default()
-        },
+        Restored::default(),
     );
     // Nobody knows how long the host was off, so the entries can serve only as stale data.
     let is_clock_wrong = unix + SKEW < saved;
@@ -201,6 +197,7 @@ mod tests {
     fn resolver(unix: u64, change: fn(&mut Settings)) -> (Arc<Resolver<At>>, Arc<Cache>) {
         let mut settings = Settings {
             forward: vec![ForwardZone {
+                terms: Vec::new(),
                 zone: "a.test".parse().unwrap(),
                 servers: vec![SocketAddr::from(([192, 0, 2, 53], 53)).into()],
             }],

@@ -16,6 +16,7 @@ use super::forwarders::Tunnels;
 
 pub(super) struct System {
     started: Instant,
+    udp: udp::Client,
     tunnels: Arc<Tunnels>,
     pub(super) authorities: Authorities,
 }
@@ -24,6 +25,7 @@ impl System {
     pub(super) fn new(tunnels: Arc<Tunnels>) -> Self {
         Self {
             started: Instant::now(),
+            udp: udp::Client::default(),
             tunnels,
             authorities: Authorities::default(),
         }
@@ -63,7 +65,7 @@ impl Network for System {
         mut accept: impl FnMut(&[u8]) -> Option<T> + Send,
     ) -> io::Result<T> {
         match protocol {
-            Protocol::Udp => udp::exchange(server, query, accept).await,
+            Protocol::Udp => self.udp.exchange(server, query, accept).await,
             // Boxed, so that the rare case does not enlarge every query's future.
             Protocol::Tcp => Box::pin(tcp::exchange(server, query, accept)).await,
             Protocol::Tls(channel) | Protocol::Https(channel) | Protocol::Quic(channel) => {

@@ -36,7 +36,8 @@ impl Routed {
             let config = NODE
                 .replace("192.0.2.11", &end.ipv4.to_string())
                 .replace("192.0.2.1;", &format!("{router};"))
-                .replace("198.51.100.53", ANYCAST);
+                .replace("198.51.100.53", ANYCAST)
+                .replace("2001:db8:53::53", "fd99::53");
             let bird = birds.push_mut(Bird::start(&end.namespace, &config).unwrap());
             watchers.push(
                 end.namespace
@@ -62,14 +63,17 @@ impl Routed {
     #[track_caller]
     fn await_routes(&self, wanted: [bool; 3]) {
         let routes = || {
-            ["-4 route show 10.99.0.53", "-6 route show 2001:db8:53::53"]
+            ["-4 route show 10.99.0.53", "-6 route show fd99::53"]
                 .map(|command| self.site.router().ip(command).unwrap())
         };
-        let are_wanted = |routes: &String| {
-            [1, 2, 3].map(|node| routes.contains(&format!("client{node}"))) == wanted
-        };
+        let nodes_in =
+            |routes: &String| [1, 2, 3].map(|node| routes.contains(&format!("client{node}")));
         assert!(
-            wait_until(PATIENCE, || routes().iter().all(are_wanted)),
+            wait_until(PATIENCE, || {
+                let [v4, v6] = routes();
+                // The third node does not listen on the IPv6 address.
+                nodes_in(&v4) == wanted && nodes_in(&v6) == [wanted[0], wanted[1], false]
+            }),
             "{:?}\n{}",
             routes(),
             self.watchers[0].log()

@@ -17,6 +17,7 @@ on_every_tier!(
     a_reply_larger_than_the_mtu_arrives_whole,
     a_reply_arrives_after_the_mtu_shrinks,
     every_queue_is_served,
+    queues_that_are_added_get_served,
     every_interface_is_served,
     service_resumes_after_the_link_was_down,
     an_interface_that_is_made_anew_is_served_again,
@@ -159,6 +160,41 @@ fn every_queue_is_served(tier: Tier) {
         });
         assert_eq!(counts.answered_by(answerer), 64, "{counts:?}");
     }
+}
+
+fn queues_that_are_added_get_served(tier: Tier) {
+    let lab = Lab::with(Veth {
+        queues: 4,
+        ..Veth::default()
+    })
+    .unwrap();
+    let set = |end: &shrike_bench::lab::Interface, queues| {
+        end.namespace
+            .command("ethtool")
+            .words(&format!("-L {} {queues}", end.name))
+            .run()
+            .unwrap()
+    };
+    set(&lab.client, "tx 1");
+    set(&lab.server, "rx 1");
+    let rig = Setup::in_lab(lab, tier).start();
+    rig.miss(&query("www.example"));
+    set(&rig.lab.server, "rx 4");
+    set(&rig.lab.client, "tx 4");
+    let workers = || {
+        rig.shrike
+            .json::<serde_json::Value>("status")
+            .unwrap()
+            .to_string()
+            .contains(r#""queues":4"#)
+    };
+    assert!(
+        tier == Tier::Socket || wait_until(PATIENCE, workers),
+        "{}",
+        rig.shrike.log()
+    );
+    assert!((0..16).all(|_| comes_to_hit(&rig, &rig.client())));
+    assert_eq!(rig.miss(&query("new.example")).data(), [ADDRESS]);
 }
 
 fn every_interface_is_served(tier: Tier) {

@@ -41,6 +41,7 @@ mod comparison;
 mod discovery;
 mod encrypted;
 mod expiry;
+mod faults;
 mod fleet;
 mod forwarding;
 mod framing;

@@ -59,6 +59,18 @@ fn stats_at_rest(rig: &Rig) -> Stats {
 }
 
 #[test]
+fn a_short_soak_finds_every_answer_right_and_the_counters_in_balance() {
+    let args = shrike_bench::soak::Args {
+        seconds: std::time::Duration::from_secs(6),
+        shrike: Some(crate::rig::binary().into()),
+    };
+    assert_eq!(
+        shrike_bench::soak::run(&args).map_err(|error| format!("{error:#}")),
+        Ok(())
+    );
+}
+
+#[test]
 fn names_asked_once_do_not_push_out_one_that_the_kernel_answers() {
     let rig = Setup::new(Tier::Kernel).with("cache.size = '1MiB'").start();
     let client = rig.client();

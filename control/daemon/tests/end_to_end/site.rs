@@ -37,9 +37,10 @@ impl Site {
         let secret = files.write("secret", rand::random::<[u8; 32]>()).unwrap();
         let setups = [1, 2, 3].map(|subnet| {
             let link = Veth::default().connect(router, &Namespace::new().unwrap(), subnet).unwrap();
-            for command in [format!("address add {ANYCAST}/32 dev lo"), format!("route add 10.0.0.0/8 via {}", link.client.ipv4)] { link.server.namespace.ip(&command).unwrap(); }
+            for command in [format!("address add {ANYCAST}/32 dev lo"), "address add fd99::53 dev lo".to_owned(),  format!("route add 10.0.0.0/8 via {}", link.client.ipv4)] { link.server.namespace.ip(&command).unwrap(); }
+            let more = if subnet < 3 { ", 'fd99::53'" } else { "" };
             // Other tests share the cores, so Redis gets more time than usual.
-            let keys = format!("server.listen = ['{}', '{ANYCAST}']\nforward = [{{ servers = '{ROUTER}:5301' }}]\nfleet = {{ redis = 'redis://:lab%20p%40ss@{ROUTER}', secret-file = {secret:?}, timeout = '1s' }}", link.server.ipv4);
+            let keys = format!("server.listen = ['{}', '{ANYCAST}'{more}]\nforward = [{{ servers = '{ROUTER}:5301' }}]\nfleet = {{ redis = 'redis://:lab%20p%40ss@{ROUTER}', secret-file = {secret:?}, timeout = '1s' }}", link.server.ipv4);
             Setup::in_lab(Lab { client: link.client, server: link.server }, Tier::Kernel).with(&keys)
         });
         let upstream = Upstream::start(

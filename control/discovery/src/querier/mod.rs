@@ -17,6 +17,21 @@ pub use unicast::browse_unicast;
 
 use crate::{Kind, limits};
 
+/// What a browse would find if one mDNS packet were all that came, from a neighbour at `sender`.
+pub fn read_packet(packet: &[u8], sender: SocketAddr) -> Found {
+    let (link, mut heard) = (
+        crate::link::Link {
+            name: String::new(),
+            index: 0,
+            networks: vec![sender.ip().into()],
+        },
+        heard::Heard::default(),
+    );
+    heard.hear(packet, sender, &link);
+    heard.questions(&link, std::time::Instant::now());
+    heard.found()
+}
+
 /// A resolver as it describes itself. None of this is authenticated.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Service {

@@ -80,6 +80,7 @@ async fn a_public_wildcard_does_not_take_the_top_of_a_private_forward_zone() {
         .with(9, Zone::new("corp.plain.example", "@ A 10.0.0.1"));
     let mut settings = tree::settings();
     settings.forward.push(ForwardZone {
+        terms: Vec::new(),
         zone: "corp.plain.example".parse().unwrap(),
         servers: vec![std::net::SocketAddr::from(([192, 0, 2, 9], 53)).into()],
     });

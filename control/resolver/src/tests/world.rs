@@ -200,6 +200,7 @@ impl Network for Simulation {
 /// The defaults, with these zones and the last bytes of their servers' addresses.
 pub fn settings(zones: &[(&str, &[u8])]) -> Settings {
     let zone = |(zone, servers): &(&str, &[u8])| ForwardZone {
+        terms: Vec::new(),
         zone: zone.parse().unwrap(),
         servers: servers
             .iter()

@@ -89,7 +89,8 @@ impl Roots {
         })
     }
 
-    pub(super) fn certificates(&self) -> std::slice::Iter<'_, CertificateDer<'static>> {
+    /// Their certificates.
+    pub fn certificates(&self) -> std::slice::Iter<'_, CertificateDer<'static>> {
         self.certificates.iter()
     }
 

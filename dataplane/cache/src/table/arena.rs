@@ -1,16 +1,19 @@
 //! Space for records.
 //!
-//! Records are appended to one open page. When that is full, a clock hand opens the next page by
+//! A key has a home of two cells, which a reader fetches together with the index instead of after it.
+//! The slot alone says where the record really is, so a home is a hint and no part of the protocol.
+//!
+//! Records that find no room at home are appended to one open page. When that is full, a clock hand opens the next page by
 //! sliding the records worth keeping to its front. So replies of any mix of sizes share all the
 //! memory, with no size classes to balance.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use super::key::name_words;
 use super::layout::{CELL_WORDS, PAGE_CELLS, Slot};
-use super::{Handle, Table};
+use super::{Handle, Placement, Table};
 use crate::Seconds;
+use crate::sync::AtomicU64;
 
 /// Pages that one write may compact before it gives up, which bounds its time under the lock.
 const PAGES_PER_WRITE: usize = 8;
@@ -46,7 +49,16 @@ struct Tally {
 
 impl Arena {
     /// Finds `cells` adjacent cells that no slot points to. The caller must write a record there.
-    pub(super) fn allocate(&mut self, table: &Table, cells: usize, now: Seconds) -> Option<usize> {
+    pub(super) fn allocate(
+        &mut self,
+        table: &Table,
+        placement: Placement,
+        cells: usize,
+        now: Seconds,
+    ) -> Option<usize> {
+        if let Some(cell) = self.room_at_home(table, placement, cells, now) {
+            return Some(cell);
+        }
         for _ in 0..PAGES_PER_WRITE {
             match self.used.get_mut(self.open) {
                 Some(used) if usize::from(*used) + cells <= PAGE_CELLS => {
@@ -60,8 +72,47 @@ impl Arena {
         None
     }
 
+    fn room_at_home(
+        &self,
+        table: &Table,
+        placement: Placement,
+        cells: usize,
+        now: Seconds,
+    ) -> Option<usize> {
+        let home = placement.home(table.geometry);
+        if cells > 2 || table.geometry.homes() == 0 {
+            return None;
+        }
+        // The size of the record that starts at a cell, or 0 if none does that is worth its place.
+        let taken = |cell| {
+            let Some((header, rest)) = table
+                .header_at(cell)
+                .filter(|(header, _)| header.qualifier != 0)
+            else {
+                return 0;
+            };
+            match table.slot_of(cell, header.qualifier, rest) {
+                Some((handle, _))
+                    if now < header.expires
+                        && (self.pressure == Pressure::Low || table.was_hit(handle)) =>
+                {
+                    header.cells()
+                }
+                found => {
+                    found.inspect(|(handle, _)| table.withdraw(*handle));
+                    0
+                }
+            }
+        };
+        match (taken(home), cells) {
+            (0, 1) => Some(home),
+            (0, _) | (1, 1) if taken(home + 1) == 0 => Some(home + 2 - cells),
+            _ => None,
+        }
+    }
+
     fn open_next_page(&mut self, table: &Table, now: Seconds) {
-        if self.used.len() < table.geometry.pages as usize {
+        if self.used.len() < table.geometry.log_pages() {
             self.open = self.used.len();
             self.used.push(0);
             return;
@@ -150,6 +201,7 @@ impl Table {
                 _ => self.withdraw(handle),
             }
         }
+        records.retain(|&(cell, _)| cell < self.geometry.first_home());
         records.sort_unstable();
         let mut used = Vec::new();
         for (cell, cells) in records

@@ -163,6 +163,13 @@ impl Placement {
         ((self.0 >> 16) as u16).max(1)
     }
 
+    /// The first cell of the key's home, which lies past the arena's end if there are no homes.
+    #[inline]
+    pub(super) fn home(self, geometry: Geometry) -> usize {
+        geometry.first_home() as usize
+            + 2 * ((u64::from(self.0 as u32) * u64::from(geometry.homes())) >> 32) as usize
+    }
+
     /// The key's buckets, in the order in which they are filled and searched.
     #[inline]
     pub(super) fn buckets(self, geometry: Geometry) -> impl Iterator<Item = usize> {

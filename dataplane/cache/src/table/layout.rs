@@ -1,12 +1,12 @@
 //! The table's bytes. `xdp-prog/bpf/table.h` must agree with this file.
 
-use std::sync::atomic::{AtomicU8, AtomicU64};
+use crate::sync::{AtomicU8, AtomicU64};
 
 /// The largest UDP reply that any tier sends. It avoids fragments on nearly all paths (RFC 9715).
 pub const MAX_UDP_REPLY: usize = 1232;
 
 /// Raise this with any change to the table's bytes or hash. A daemon adopts only a table of its own layout.
-pub const LAYOUT: u64 = 1;
+pub const LAYOUT: u64 = 2;
 
 /// Slots in a bucket.
 pub(super) const WAYS: usize = 7;
@@ -14,10 +14,12 @@ pub(super) const WAYS: usize = 7;
 pub(super) const PROBES: u32 = 4;
 /// The most buckets in the near part of the index. They fill 1.5 MiB and hold 170,000 slots.
 const NEAR_BUCKETS: u32 = 24_576;
+/// The most pages of homes. They take 16 MiB. More would cost TLB misses, and fewer be full too often.
+const HOME_PAGES: u32 = 1024;
 /// Records start on cache lines.
 pub(super) const CELL_WORDS: usize = 8;
 /// A record never crosses a page, so the XDP program finds it with one map look-up.
-pub(super) const PAGE_CELLS: usize = 256;
+pub(super) const PAGE_CELLS: usize = if cfg!(crossbeam_loom) { 2 } else { 256 };
 const PAGE_BYTES: usize = PAGE_CELLS * CELL_WORDS * 8;
 /// Index buckets for each page, which gives about one slot for each cell.
 const BUCKETS_PER_PAGE: usize = 36;
@@ -53,6 +55,21 @@ impl Geometry {
         (self.buckets / 4).min(NEAR_BUCKETS)
     }
 
+    /// The pages at the start of the arena, which records are appended to. The rest hold homes.
+    pub(super) fn log_pages(self) -> usize {
+        (self.pages - (self.pages / 3).min(HOME_PAGES)) as usize
+    }
+
+    /// The first cell of the first home.
+    pub fn first_home(self) -> u32 {
+        (self.log_pages() * PAGE_CELLS) as u32
+    }
+
+    /// How many homes there are, of two cells each.
+    pub fn homes(self) -> u32 {
+        (self.pages * PAGE_CELLS as u32 - self.first_home()) / 2
+    }
+
     /// The size of the index.
     pub fn index_bytes(self) -> usize {
         self.buckets as usize * size_of::<Bucket>()
@@ -70,6 +87,7 @@ impl Geometry {
 }
 
 /// One cache line of the index.
+#[derive(Default)]
 #[repr(C, align(64))]
 pub(super) struct Bucket {
     pub(super) slots: [AtomicU64; WAYS],

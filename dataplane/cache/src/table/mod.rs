@@ -11,14 +11,14 @@
 mod arena;
 mod key;
 mod layout;
+mod memory;
 mod prefetch;
 mod read;
 mod sweep;
 mod write;
 
 use std::io;
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub use key::{Key, Placement, Secret, Variant};
 pub use layout::{Geometry, LAYOUT, MAX_UDP_REPLY};
@@ -29,11 +29,13 @@ pub(crate) use write::{Handle, Lifetime};
 use arena::Arena;
 pub(crate) use layout::MAX_HEAT;
 use layout::{Bucket, WAYS};
+use memory::Memory;
+
+use crate::sync::{AtomicU64, Mutex};
 
 /// Finished replies by question. Any number of threads read while others write.
 pub struct Table {
-    index: MmapRaw,
-    records: MmapRaw,
+    memory: Memory,
     geometry: Geometry,
     secret: Secret,
     /// Hands out record space. Readers and withdrawals never take this lock.
@@ -65,10 +67,8 @@ impl Table {
     /// # Panics
     /// If a mapping is smaller than `geometry` says.
     pub fn in_memory(geometry: Geometry, secret: Secret, index: MmapRaw, records: MmapRaw) -> Self {
-        assert!(index.len() >= geometry.index_bytes() && records.len() >= geometry.arena_bytes());
         Self {
-            index,
-            records,
+            memory: Memory::new(geometry, index, records),
             geometry,
             secret,
             arena: Mutex::new(Arena::default()),
@@ -100,21 +100,11 @@ impl Table {
 
     #[inline]
     fn buckets(&self) -> &[Bucket] {
-        // SAFETY: the mapping is page-aligned, long enough (see `in_memory`) and lives as long as
-        // `self`. A bucket holds only atomics, for which all bit patterns and shared writes are fine.
-        unsafe {
-            std::slice::from_raw_parts(self.index.as_ptr().cast(), self.geometry.buckets as usize)
-        }
+        self.memory.buckets()
     }
 
     #[inline]
     fn words(&self) -> &[AtomicU64] {
-        // SAFETY: as for `buckets`.
-        unsafe {
-            std::slice::from_raw_parts(
-                self.records.as_ptr().cast(),
-                self.geometry.arena_bytes() / 8,
-            )
-        }
+        self.memory.words()
     }
 }

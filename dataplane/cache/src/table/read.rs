@@ -1,12 +1,12 @@
 //! The look-up: no lock, no allocation, and no write once a reply is popular.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::atomic::{AtomicU8, AtomicU64, fence};
 
 use domain::base::iana::Rcode;
 
 use super::layout::{CELL_WORDS, Header, MAX_HEAT, MAX_UDP_REPLY, REFRESHING, Slot};
 use super::{Key, Table};
+use crate::sync::{AtomicU8, AtomicU64, fence};
 use crate::{Body, Ruled, Seconds};
 
 const CLASS_IN: [u8; 2] = [0, 1];

@@ -2,10 +2,10 @@
 
 use std::sync::PoisonError;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU8, AtomicU64, fence};
 
 use super::layout::{CELL_WORDS, Header, MAX_UDP_REPLY, Slot};
 use super::{Key, Placement, Scratch, Table};
+use crate::sync::{AtomicU8, AtomicU64, fence};
 use crate::{Rank, Rendered, Seconds};
 
 /// The header, type and class that stand around the name before a reply's records.
@@ -51,7 +51,7 @@ impl Table {
                 sequence: old.value.sequence(),
             });
         }
-        let Some(cell) = arena.allocate(self, header.cells(), rendered.at) else {
+        let Some(cell) = arena.allocate(self, placement, header.cells(), rendered.at) else {
             return false;
         };
         let handle = self.claim(placement);

@@ -198,6 +198,13 @@ impl Attachment {
         Ok(())
     }
 
+    /// Whether the link that is pinned to this interface and hook is one of its own.
+    pub(super) fn holds(&self, ifindex: u32, hook: &str) -> bool {
+        ifindex == self.port.ifindex
+            && (self.status.hook.map(Hook::name) == Some(hook)
+                || hook == "ingress" && self.ingress.is_some())
+    }
+
     /// Whether this still suits the interface of its name.
     pub(super) fn suits(&self, link: Link) -> bool {
         link.index == self.port.ifindex && link.queues == self.status.queues && !link.hides_tags

@@ -30,6 +30,9 @@ use crate::{
     Acl, Action, Counters, Dropped, Hook, Job, Queue, Responder, Tier, Totals, privileges,
 };
 
+/// Milliseconds between looks at the number of queues, whose change the kernel does not announce with the link's.
+const QUEUE_CHECK: u16 = 3000;
+
 /// Which tiers answer hits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -327,23 +330,25 @@ fn watch(changes: Changes, xdp: Arc<Mutex<Xdp>>) -> std::io::Result<Thread> {
     // It attaches again and opens new AF_XDP sockets when an interface changes.
     let capabilities = privileges::NET_ADMIN | privileges::NET_RAW | privileges::IPC_LOCK;
     Thread::spawn("links".to_owned(), None, capabilities, wake, move |pulse| {
-        let mut timeout = PollTimeout::NONE;
+        let mut is_behind = false;
         loop {
             let mut sources =
                 [changes.0.as_fd(), bell.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
             // After an interruption the state is read once more than needed.
-            let _ = poll(&mut sources, timeout);
+            let is_quiet = poll(&mut sources, PollTimeout::from(QUEUE_CHECK)) == Ok(0);
             if !pulse.beat() {
                 return;
             }
+            if is_quiet && !is_behind && lock(&xdp).has_same_queues() {
+                continue;
+            }
             changes.drain();
-            timeout = match lock(&xdp).follow_host() {
-                Ok(()) => PollTimeout::NONE,
-                Err(error) => {
-                    tracing::error!("the XDP program lags behind the host's addresses: {error}");
-                    PollTimeout::from(5_000u16)
-                }
-            };
+            is_behind = lock(&xdp)
+                .follow_host()
+                .inspect_err(|error| {
+                    tracing::error!("the XDP program lags behind the host's addresses: {error}")
+                })
+                .is_err();
         }
     })
 }

@@ -29,10 +29,10 @@ pub(super) fn load(settings: &Settings, acl: &Acl) -> Result<(Program, Table), E
     Ok(Program::load_with(options, pins)?)
 }
 
-/// Removes a program that an earlier daemon left on our interfaces, and that this one will not replace.
+/// Removes a program that an earlier daemon left, and that this one will not replace. No flush or reload
+/// could reach it.
 pub(super) fn remove_leftover(settings: &Settings) -> Result<(), Error> {
-    let is_ours = |pins: Pins| links(settings).any(|(_, _, link)| pins.has_link(link.index));
-    if Pins::left_in(&settings.pin_dir).is_some_and(is_ours) {
+    if Pins::left_in(&settings.pin_dir).is_some() {
         Pins::remove(&settings.pin_dir, false)?;
         tracing::info!("removed the XDP program that an earlier daemon left");
     }
@@ -113,9 +113,22 @@ impl Xdp {
                 state => self.states.push(state),
             }
         }
+        if let Some(pins) = self.program.pins() {
+            pins.retain_links(|ifindex, hook| {
+                self.attachments()
+                    .any(|(_, attachment)| attachment.holds(ifindex, hook))
+            });
+        }
         self.update_rules()?;
         self.statuses().iter().for_each(InterfaceStatus::log);
         Ok(())
+    }
+
+    /// Whether each interface that has the program has as many queues as it had.
+    pub(super) fn has_same_queues(&self) -> bool {
+        self.attachments().all(|(_, attachment)| {
+            Link::named(&attachment.status.name).is_ok_and(|link| attachment.suits(link))
+        })
     }
 
     /// Catches up with the host. While an interface has no program, its sockets answer.
@@ -190,6 +203,11 @@ impl Xdp {
             cookies: acl.cookies.is_some().into(),
             cookie_secret: [0, 1].map(|half| u64::from_le_bytes(secret.as_chunks().0[half])),
             clock_offset: acl.cookies.map_or(0, |cookies| cookies.clock_offset.into()),
+            has_groups: acl
+                .prefixes()
+                .iter()
+                .any(|(_, client)| client.group != Acl::GROUP)
+                .into(),
             sampling: self.shared.tap.every.load(Relaxed).into(),
             ..acl
                 .limiter

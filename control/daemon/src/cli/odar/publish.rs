@@ -114,7 +114,7 @@ fn to_ipfs(object: &Object, is_revoked: bool, args: &Ipfs) -> Result<String> {
     let block = ipfs::block(object, secret.as_ref());
     let cid = ipfs::cid(&block);
     let is_of_identity = |other: &String| {
-        let block = std::fs::read(dir.join("ipfs").join(other)).ok();
+        let block = crate::state::read(&dir.join("ipfs").join(other)).ok();
         *other == cid
             || block
                 .and_then(|block| ipfs::open_block(block, secret.as_ref()))

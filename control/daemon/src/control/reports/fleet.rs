@@ -1,5 +1,7 @@
 //! Reports on a node among others.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 
 /// The use of the shared cache since it was configured.
@@ -40,6 +42,8 @@ pub struct Health {
     pub ready: bool,
     /// Why not.
     pub reason: Option<String>,
+    /// The addresses that it answers on.
+    pub addresses: Vec<IpAddr>,
 }
 
 /// The outcome of `drain` or `undrain`.

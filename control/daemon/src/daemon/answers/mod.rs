@@ -166,7 +166,17 @@ impl Answers {
 
     fn take(self: &Arc<Self>, mut errand: Box<Errand>, outcome: &Outcome) {
         match outcome {
-            Outcome::Failed(failure) => return self.fail(errand.back, *failure),
+            Outcome::Failed(failure) => {
+                // An alias may have led to a name that policy answers for, whatever its servers do.
+                let inquiry = &mut errand.inquiry;
+                let steps = (!inquiry.policy.is_empty())
+                    .then(|| self.resolver.known_steps(&inquiry.question));
+                let steps = steps.filter(|steps| self.gate.zone_of(steps).is_none());
+                return match steps.is_some_and(|steps| inquiry.take_start(&steps, clock::now())) {
+                    true => self.advance(errand),
+                    false => self.fail(errand.back, *failure),
+                };
+            }
             Outcome::Fresh(answer) | Outcome::Stale(answer) | Outcome::Partial(answer) => {
                 errand.inquiry.take(answer, clock::now())
             }

@@ -47,7 +47,7 @@ impl Running {
 
     pub(in crate::daemon) fn flush_here(&self, scope: &Scope) -> u64 {
         let flushed = self.answers.resolver.flush(scope) as u64;
-        self.unsaved.notify_one();
+        self.note_flush();
         flushed
     }
 

@@ -1,8 +1,7 @@
 //! Flushes that reach every node: a list in Redis, which each node polls and then confirms.
 
-use std::collections::{HashSet, VecDeque};
 use std::io;
-use std::sync::Mutex;
+
 use std::time::Duration;
 
 use shrike_cache::Name;
@@ -12,119 +11,24 @@ use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::history::KEPT;
 use super::{Fleet, microseconds};
 use crate::control::FleetFlushed;
 use crate::daemon::lock;
 use crate::daemon::running::Running;
 
-/// Flushes that Redis and each node keep. What is older counts as a flush of everything.
-const KEPT: usize = 256;
-/// Each flush of a tree walks the whole cache, so more at once become one of everything.
-const TREES: usize = 16;
 /// A node that has not polled for this long is not waited for, and no other is waited for longer.
 const NODE_TIME: Duration = Duration::from_secs(3);
 const COMMAND_TIME: Duration = Duration::from_secs(50);
 
-/// What has been flushed here, and when. All times are Unix microseconds.
-pub(in crate::daemon) struct Flushes(Mutex<State>);
-
-struct State {
-    /// What this node is called in Redis.
-    id: String,
-    /// Nothing in the cache is older than this.
-    oldest_data: u64,
-    /// Redis may still have entries from before these, or be made to have them again.
-    done: VecDeque<(Scope, u64)>,
-    /// The latest of those that no longer fit there.
-    forgotten: u64,
-    /// The head of the fleet's list as it was last read, the times in that list, and the latest of them.
-    head: Vec<u8>,
-    seen: HashSet<u64>,
-    latest: u64,
-}
-
-impl Flushes {
-    pub(super) fn new() -> Self {
-        Self(Mutex::new(State {
-            id: format!("{:016x}", rand::random::<u64>()),
-            oldest_data: microseconds(),
-            done: VecDeque::new(),
-            forgotten: 0,
-            head: Vec::new(),
-            seen: HashSet::new(),
-            latest: 0,
-        }))
-    }
-
-    /// Notes that the cache has data from an earlier run, as of this Unix time.
-    pub(in crate::daemon) fn has_data_from(&self, seconds: u64) {
-        lock(&self.0).oldest_data = seconds.saturating_mul(1_000_000);
-    }
-
-    /// Keeps what is about to be flushed from coming back.
-    pub(in crate::daemon) fn note(&self, scope: &Scope) {
-        lock(&self.0).note(scope, microseconds());
-    }
-
-    /// Whether an entry that was written at `time` has been flushed since.
-    pub(super) fn covers(&self, name: &Name, time: u64) -> bool {
-        let state = lock(&self.0);
-        time <= state.forgotten
-            || state.done.iter().any(|(scope, when)| {
-                time <= *when
-                    && match scope {
-                        Scope::Name(other) => name == other,
-                        Scope::Tree(top) => name.is_within(top),
-                    }
-            })
-    }
-}
-
-impl State {
-    fn note(&mut self, scope: &Scope, time: u64) {
-        self.done.push_back((scope.clone(), time));
-        if self.done.len() > KEPT
-            && let Some((_, time)) = self.done.pop_front()
-        {
-            self.forgotten = self.forgotten.max(time);
-        }
-    }
-
-    /// Takes in the fleet's list, and returns what is still to be flushed here.
-    fn learn(&mut self, list: &[(Scope, u64)]) -> Vec<Scope> {
-        let (mut due, has_gap) = (
-            Vec::new(),
-            list.len() >= KEPT
-                && list
-                    .iter()
-                    .all(|(_, time)| !self.seen.contains(time) && *time > self.oldest_data),
-        );
-        for (scope, time) in list.iter().rev() {
-            if self.seen.insert(*time) {
-                self.note(scope, *time);
-                due.extend((*time > self.oldest_data).then(|| scope.clone()));
-            }
-        }
-        if self.seen.len() > 4 * KEPT {
-            self.seen = list.iter().map(|(_, time)| *time).collect();
-        }
-        if has_gap
-            || due
-                .iter()
-                .filter(|scope| matches!(scope, Scope::Tree(_)))
-                .count()
-                > TREES
-        {
-            return vec![Scope::Tree(Name::root())];
-        }
-        due
-    }
-}
-
 impl Fleet {
     /// Carries out the flushes that are new, and says so.
     pub(super) async fn poll(&self, connection: &Connection) -> io::Result<()> {
-        let (key, nodes) = (self.format.own_key("flushes"), self.format.own_key("nodes"));
+        let (key, nodes, started) = (
+            self.format.own_key("flushes"),
+            self.format.own_key("nodes"),
+            microseconds(),
+        );
         if self
             .call(connection, &[b"LINDEX", key.as_bytes(), b"0"])
             .await?
@@ -171,7 +75,8 @@ impl Fleet {
                 .fold(state.latest, u64::max);
         }
         let (id, latest) = {
-            let state = lock(&self.flushes.0);
+            let mut state = lock(&self.flushes.0);
+            state.polled = started.max(state.latest + 1);
             (state.id.clone(), state.latest)
         };
         self.call(
@@ -252,7 +157,7 @@ impl Fleet {
         loop {
             let nodes = self.nodes(&connection, time).await?;
             let confirmed = nodes.iter().filter(|&&latest| latest >= time).count();
-            if confirmed == nodes.len() || Instant::now() >= due {
+            if confirmed == nodes.len() && confirmed > 0 || Instant::now() >= due {
                 return Ok(FleetFlushed {
                     removed,
                     nodes: nodes.len(),

@@ -76,9 +76,12 @@ impl Fleet {
             )
         });
         let mut result = Err(io::Error::other("its name has no address"));
+        let patience = CONNECT_TIME / addresses.len().clamp(1, 4) as u32;
         for address in addresses {
             if result.is_err() {
-                result = Connection::open(address, tls.clone()).await;
+                result = timeout(patience, Connection::open(address, tls.clone()))
+                    .await
+                    .unwrap_or_else(|_| Err(late()));
             }
         }
         let connection = result?;

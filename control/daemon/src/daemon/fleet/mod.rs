@@ -2,6 +2,7 @@
 
 mod flushes;
 mod format;
+mod history;
 mod link;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -20,15 +21,15 @@ use super::lock;
 use super::running::Running;
 use crate::config::{self, Redis};
 use crate::control::FleetStats;
-use flushes::Flushes;
 use format::Format;
+use history::Flushes;
 
 /// A longer entry is rare, and not worth holding in a queue.
 const ENTRY_BYTES: usize = 16 << 10;
 
 /// This node's place in a fleet, if it has one. It outlasts reloads.
 pub(super) struct Membership {
-    current: Mutex<Option<(config::Fleet, Seconds, Arc<Fleet>, AbortHandle)>>,
+    current: Mutex<Option<(config::Fleet, Arc<Fleet>, AbortHandle)>>,
     pub(super) flushes: Arc<Flushes>,
 }
 
@@ -60,7 +61,7 @@ impl Membership {
     fn fleet(&self) -> Option<Arc<Fleet>> {
         lock(&self.current)
             .as_ref()
-            .map(|(_, _, fleet, _)| Arc::clone(fleet))
+            .map(|(_, fleet, _)| Arc::clone(fleet))
     }
 
     pub(super) fn stats(&self) -> Option<FleetStats> {
@@ -96,7 +97,7 @@ impl Running {
         let (tried, has_tried) = tokio::sync::oneshot::channel();
         if current
             .as_ref()
-            .map(|(fleet, max_ttl, ..)| (fleet, *max_ttl))
+            .map(|(config, fleet, _)| (config, fleet.max_ttl))
             != config.fleet.as_ref().map(|fleet| (fleet, max_ttl))
         {
             current.take().inspect(|(.., task)| task.abort());
@@ -117,7 +118,6 @@ impl Running {
                 });
                 Some((
                     config.clone(),
-                    max_ttl,
                     Arc::clone(&fleet),
                     tokio::spawn(fleet.tend(tried)).abort_handle(),
                 ))
@@ -125,7 +125,7 @@ impl Running {
             self.answers.resolver.share(
                 current
                     .as_ref()
-                    .map(|(_, _, fleet, _)| Box::new(Handle(Arc::clone(fleet))) as _),
+                    .map(|(_, fleet, _)| Box::new(Handle(Arc::clone(fleet))) as _),
             );
         }
         has_tried.map(drop)
@@ -191,10 +191,11 @@ impl Fleet {
                 .filter(|&left| left > 1)?
                 .to_string(),
         );
+        let polled = lock(&self.flushes.0).polled;
         let is_sent = self.connection.load().as_ref()?.post(&[
             b"SET",
             key.as_bytes(),
-            &self.format.seal(&key, time, &payload),
+            &self.format.seal(&key, polled, &payload),
             b"EX",
             left.as_bytes(),
         ]);

@@ -89,6 +89,7 @@ impl Forwarders {
             ForwardZone {
                 zone: forward.zone.clone(),
                 servers,
+                terms: forward.terms(),
             }
         };
         config.forward.iter().map(zone).collect()
@@ -272,6 +273,7 @@ impl Forwarders {
 
     fn bootstrap_settings(&self, config: &Config, forward: &Forward) -> Settings {
         let zone = |forward: &Forward| ForwardZone {
+            terms: Vec::new(),
             zone: forward.zone.clone(),
             servers: self
                 .vet(forward, configured(forward), &[])
@@ -282,6 +284,7 @@ impl Forwarders {
         let mut zones: Vec<_> = config.forward.iter().map(zone).collect();
         zones.retain(|_| forward.bootstrap.is_empty());
         zones.push(ForwardZone {
+            terms: Vec::new(),
             zone: Name::root(),
             servers: forward
                 .bootstrap

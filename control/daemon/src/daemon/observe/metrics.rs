@@ -186,6 +186,43 @@ impl Page {
             ],
         );
     }
+
+    fn latency(&mut self, totals: &shrike_fastpath::Totals) {
+        self.head(
+            "answer_duration_seconds",
+            "Time from reading a query to having its reply. The kernel tier is not timed.",
+        );
+        for (tier, times) in Tier::ALL[1..]
+            .iter()
+            .map(|&tier| (tier.name(), totals.latency(tier)))
+        {
+            let buckets = BOUNDS.map(|bound| {
+                (
+                    (bound as f64 / 1e9).to_string(),
+                    times.count_between(0, bound),
+                )
+            });
+            for (bound, count) in buckets
+                .into_iter()
+                .chain([("+Inf".to_owned(), times.len())])
+            {
+                self.line(
+                    format_args!(
+                        "answer_duration_seconds_bucket{{tier=\"{tier}\",le=\"{bound}\"}}"
+                    ),
+                    count,
+                );
+            }
+            self.line(
+                format_args!("answer_duration_seconds_sum{{tier=\"{tier}\"}}"),
+                times.mean() * times.len() as f64 / 1e9,
+            );
+            self.line(
+                format_args!("answer_duration_seconds_count{{tier=\"{tier}\"}}"),
+                times.len(),
+            );
+        }
+    }
 }
 
 impl Running {
@@ -227,40 +264,7 @@ impl Running {
             self.route.is_drained().into(),
         );
         page.clients(stats);
-        page.head(
-            "answer_duration_seconds",
-            "Time from reading a query to having its reply. The kernel tier is not timed.",
-        );
-        for (tier, times) in Tier::ALL[1..]
-            .iter()
-            .map(|&tier| (tier.name(), totals.latency(tier)))
-        {
-            let buckets = BOUNDS.map(|bound| {
-                (
-                    (bound as f64 / 1e9).to_string(),
-                    times.count_between(0, bound),
-                )
-            });
-            for (bound, count) in buckets
-                .into_iter()
-                .chain([("+Inf".to_owned(), times.len())])
-            {
-                page.line(
-                    format_args!(
-                        "answer_duration_seconds_bucket{{tier=\"{tier}\",le=\"{bound}\"}}"
-                    ),
-                    count,
-                );
-            }
-            page.line(
-                format_args!("answer_duration_seconds_sum{{tier=\"{tier}\"}}"),
-                times.mean() * times.len() as f64 / 1e9,
-            );
-            page.line(
-                format_args!("answer_duration_seconds_count{{tier=\"{tier}\"}}"),
-                times.len(),
-            );
-        }
+        page.latency(&totals);
         let count = |state| {
             upstreams
                 .iter()

@@ -162,7 +162,7 @@ impl Verifier {
 }
 
 fn load(path: &Path, owns: bool) -> Result<Memory> {
-    match std::fs::read(path).map(|bytes| Memory::from_file(&bytes)) {
+    match state::read(path).map(|bytes| Memory::from_file(&bytes)) {
         Ok(Err(cause)) if owns => state::set_aside(
             path,
             &cause,

@@ -81,6 +81,7 @@ impl<'a> Outside<'a> {
             others if others.is_empty() => return Err(IS_SUBJECT.to_owned()),
             servers => {
                 settings.forward = vec![ForwardZone {
+                    terms: Vec::new(),
                     zone: Name::root(),
                     servers,
                 }]

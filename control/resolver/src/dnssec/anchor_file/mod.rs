@@ -5,7 +5,7 @@ mod iana;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use shrike_cache::{Name, Rtype};
 
@@ -34,7 +34,7 @@ impl TrustAnchor {
             () if bind::is_config(text) => bind::read(text)?,
             () => records(text)?,
         };
-        let (mut usable, mut unusable) = (Vec::new(), BTreeMap::new());
+        let (mut usable, mut unusable, mut seen) = (Vec::new(), BTreeMap::new(), HashSet::new());
         for Candidate {
             line,
             anchor,
@@ -43,12 +43,13 @@ impl TrustAnchor {
         {
             match objection.or(anchor.objection().map_err(|why| Error::at(line, why))?) {
                 Some(why) => drop(unusable.insert(line, (anchor.zone, why))),
-                None if usable.contains(&anchor) => {}
+                None if !seen.insert((anchor.zone.clone(), anchor.rtype, anchor.data.clone())) => {}
                 None => usable.push(anchor),
             }
         }
+        let anchored: HashSet<_> = seen.into_iter().map(|(zone, ..)| zone).collect();
         for (line, (zone, why)) in unusable {
-            if usable.iter().all(|anchor| anchor.zone != zone) {
+            if !anchored.contains(&zone) {
                 let message = format!("{why}, and {zone} has no other anchor; get a current one");
                 return Err(Error::at(line, message));
             }

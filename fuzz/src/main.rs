@@ -1,0 +1,37 @@
+//! Built by cargo-fuzz, this fuzzes the target that `FUZZ_TARGET` names. Built without it, it writes
+//! the seeds of each target into the directory that it is given, and prints the targets' names.
+
+#![cfg_attr(fuzzing, no_main)]
+
+use shrike_fuzz::TARGETS;
+
+#[cfg(fuzzing)]
+static CHOSEN: std::sync::LazyLock<fn(&[u8]) -> bool> = std::sync::LazyLock::new(|| {
+    let name = std::env::var("FUZZ_TARGET").unwrap_or_default();
+    TARGETS
+        .iter()
+        .find(|target| target.name == name)
+        .expect("FUZZ_TARGET names a target")
+        .run
+});
+
+#[cfg(fuzzing)]
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    CHOSEN(input);
+});
+
+#[cfg(not(fuzzing))]
+fn main() -> std::io::Result<()> {
+    let corpus = std::env::args_os()
+        .nth(1)
+        .ok_or_else(|| std::io::Error::other("name a directory for the seeds"))?;
+    for target in &TARGETS {
+        let directory = std::path::Path::new(&corpus).join(target.name);
+        std::fs::create_dir_all(&directory)?;
+        for (index, seed) in (target.seeds)().iter().enumerate() {
+            std::fs::write(directory.join(format!("seed-{index}")), seed)?;
+        }
+        println!("{}", target.name);
+    }
+    Ok(())
+}
