@@ -1,13 +1,18 @@
-//! Built by cargo-fuzz, this fuzzes the target that `FUZZ_TARGET` names. Built without it, it writes
-//! the seeds of each target into the directory that it is given, and prints the targets' names.
+//! Built by cargo-fuzz, this fuzzes the target that `FUZZ_TARGET` names. Without that variable, it
+//! writes the seeds of each target into the directory that it is given, and prints the targets' names.
 
 #![cfg_attr(fuzzing, no_main)]
+
+use std::io;
 
 use shrike_fuzz::TARGETS;
 
 #[cfg(fuzzing)]
 static CHOSEN: std::sync::LazyLock<fn(&[u8]) -> bool> = std::sync::LazyLock::new(|| {
-    let name = std::env::var("FUZZ_TARGET").unwrap_or_default();
+    let Ok(name) = std::env::var("FUZZ_TARGET") else {
+        main().expect("the seeds can be written");
+        std::process::exit(0);
+    };
     TARGETS
         .iter()
         .find(|target| target.name == name)
@@ -16,15 +21,12 @@ static CHOSEN: std::sync::LazyLock<fn(&[u8]) -> bool> = std::sync::LazyLock::new
 });
 
 #[cfg(fuzzing)]
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    CHOSEN(input);
-});
+libfuzzer_sys::fuzz_target!(init: { std::sync::LazyLock::force(&CHOSEN); }, |input: &[u8]| { CHOSEN(input); });
 
-#[cfg(not(fuzzing))]
-fn main() -> std::io::Result<()> {
+fn main() -> io::Result<()> {
     let corpus = std::env::args_os()
         .nth(1)
-        .ok_or_else(|| std::io::Error::other("name a directory for the seeds"))?;
+        .ok_or_else(|| io::Error::other("name a directory for the seeds"))?;
     for target in &TARGETS {
         let directory = std::path::Path::new(&corpus).join(target.name);
         std::fs::create_dir_all(&directory)?;

@@ -302,7 +302,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     );
     let referral = message::build(
         0x8000,
-        Some(("z.", Rtype::A)),
+        Some(("z.", Rtype::NS)),
         ["", &format!("z. NS ns.z.\n{ds}"), "ns.z. A 192.0.2.2"],
     );
     let common = [
@@ -324,9 +324,18 @@ pub fn seeds() -> Vec<Vec<u8>> {
     first_replies()
         .iter()
         .flat_map(|first| {
+            // Only names just below `z` have replies for each minimised step.
+            let is_shallow = question(first, 0).is_some_and(|asked| asked.name.labels() == 2);
             [
                 pack(FORWARD, first),
-                pack(MINIMISE | UPGRADES | ADOT, first),
+                pack(
+                    if is_shallow {
+                        MINIMISE | UPGRADES | ADOT
+                    } else {
+                        0
+                    },
+                    first,
+                ),
             ]
         })
         .collect()

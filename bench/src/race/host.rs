@@ -43,10 +43,23 @@ pub(super) fn pin(thread: Pid, core: usize) -> Result<()> {
 /// Keeps this thread from interrupting another when it wakes. Otherwise the generator cuts in
 /// after each reply, and the task switches are charged to servers but not to the reflector.
 pub(super) fn stop_preempting() -> Result<()> {
-    let parameters = libc::sched_param { sched_priority: 0 };
+    set_policy(THIS_THREAD, libc::SCHED_BATCH, 0)
+        .context("cannot give the generator the SCHED_BATCH policy")
+}
+
+pub(super) fn set_policy(
+    thread: Pid,
+    policy: libc::c_int,
+    sched_priority: libc::c_int,
+) -> Result<()> {
     // SAFETY: the call only reads the parameters, which outlive it.
-    let result = unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &parameters) };
-    Errno::result(result).context("cannot give the generator the SCHED_BATCH policy")?;
+    Errno::result(unsafe {
+        libc::sched_setscheduler(
+            thread.as_raw(),
+            policy,
+            &libc::sched_param { sched_priority },
+        )
+    })?;
     Ok(())
 }
 

@@ -120,9 +120,14 @@ impl Track {
         extras: &Extras,
     ) -> Result<Lane<'a>> {
         let lab = self.lab.clone();
+        let ports = if extras.has_all_ports {
+            "1024 65535"
+        } else {
+            "32768 60999"
+        };
         lab.server
             .namespace
-            .sysctl("net/ipv4/ip_local_port_range", "1024 65535")?;
+            .sysctl("net/ipv4/ip_local_port_range", ports)?;
         let setup = Setup {
             listen: (lab.server.ipv4, 53).into(),
             client: lab.client.ipv4,

@@ -11,14 +11,14 @@ use crate::lab::Interface;
 
 /// While this lives, a pinned kernel thread receives the interface's frames, as if a NIC's
 /// interrupt were steered to that core.
-pub(super) struct ThreadedNapi(Interface);
+pub(super) struct ThreadedNapi(Interface, Pid);
 
 impl ThreadedNapi {
     pub fn start(interface: &Interface, core: usize) -> Result<Self> {
         // Other namespaces have interfaces of the same name, so ours is the thread that appears.
         let before = threads(&interface.name)?;
         set_threaded(interface, "1")?;
-        let guard = Self(interface.clone());
+        let mut guard = Self(interface.clone(), host::THIS_THREAD);
         let after = threads(&interface.name)?;
         let [&thread] = after.difference(&before).collect::<Vec<_>>()[..] else {
             bail!(
@@ -27,8 +27,16 @@ impl ThreadedNapi {
                 interface.name
             );
         };
-        host::pin(Pid::from_raw(thread), core)?;
+        guard.1 = Pid::from_raw(thread);
+        host::pin(guard.1, core)?;
         Ok(guard)
+    }
+
+    /// Lets it go before all else on its core, as an interrupt does.
+    pub fn urgent(self) -> Result<Self> {
+        host::set_policy(self.1, libc::SCHED_FIFO, 1)
+            .context("cannot give NAPI the SCHED_FIFO policy")
+            .map(|()| self)
     }
 }
 

@@ -33,6 +33,8 @@ pub(super) struct Setup<'a> {
 #[derive(Default)]
 pub(super) struct Extras {
     pub cache_mib: Option<usize>,
+    /// The kernel may choose any source port, and not only from its default range.
+    pub has_all_ports: bool,
     /// Further items of `server.listen` and `server.allow`, each after a comma.
     pub listen: String,
     pub allow: String,

@@ -49,7 +49,12 @@ pub(super) fn keep_asking(
         }
         let before = (
             run.now(),
-            run.flushed.load(SeqCst),
+            run.flushed.load(SeqCst).max(
+                run.name_flushed
+                    .get(number as usize)
+                    .filter(|_| matches!(kind, 'h' | 'c'))
+                    .map_or(0, |time| time.load(SeqCst)),
+            ),
             run.reloads.load(SeqCst),
         );
         let reply = ask(&query)?;
@@ -104,7 +109,8 @@ fn judge(
         let bits = data.parse::<Ipv6Addr>()?.to_bits();
         let (fetched, left) = (bits as u64, u64::from(record.ttl().as_secs()));
         ensure!(
-            (bits >> 64) as u32 == number as u32,
+            ((bits >> 112) as u8, (bits >> 64) as u32)
+                == (if kind == 'c' { b'h' } else { kind as u8 }, number as u32),
             "it has another name's address"
         );
         ensure!(fetched >= flushed, "it was flushed");

@@ -42,6 +42,8 @@ struct Run {
     has_clients: AtomicBool,
     /// When the last finished flush began.
     flushed: AtomicU64,
+    /// The same for the first few `hN`, which are flushed one by one.
+    name_flushed: [AtomicU64; 4],
     /// Goes up as a reload begins, and again as it ends.
     reloads: AtomicU64,
 }
@@ -122,6 +124,7 @@ pub fn run(args: &Args) -> Result<()> {
         has_failed: false.into(),
         has_clients: true.into(),
         flushed: 0.into(),
+        name_flushed: Default::default(),
         reloads: 0.into(),
     };
     let (replies, samples) = thread::scope(|scope| {
@@ -150,7 +153,7 @@ pub fn run(args: &Args) -> Result<()> {
     report(run, &shrike, replies + 1, &samples)
 }
 
-/// The bulk of the hits, through AF_XDP.
+/// The bulk of the hits, through AF_XDP. These addresses never change, so only `client` can tell one that is too old.
 fn generate(run: &Run, server: SocketAddr) -> Result<u64> {
     let (mut queries, mut replies) = (Queries::default(), 0);
     for number in 0..2000 {
@@ -195,11 +198,9 @@ fn operate(run: &Run, lab: &Lab, shrike: &Shrike) -> Result<Vec<[f64; 2]>> {
             shrike.json::<Value>("cache flush --all")?;
             run.flushed.store(began, SeqCst);
         } else if samples.len() % 2 == 0 {
-            shrike.json::<Value>(&format!(
-                "cache flush h{}.{}",
-                samples.len(),
-                upstream::ORIGIN
-            ))?;
+            let number = samples.len() / 2 % run.name_flushed.len();
+            shrike.json::<Value>(&format!("cache flush h{number}.{}", upstream::ORIGIN))?;
+            run.name_flushed[number].store(began, SeqCst);
         } else {
             shrike.rewrite_config(&config(
                 lab,
@@ -229,6 +230,12 @@ fn report(run: &Run, shrike: &Shrike, replies: u64, samples: &[[f64; 2]]) -> Res
         stats.answered.values().sum::<u64>() == replies && stats.queries == replies,
         "the counters say otherwise: {stats:?}"
     );
+    let is_long = run.length.as_secs() >= 300;
+    ensure!(
+        !is_long
+            || stats.answered.values().all(|&count| count > 0) && all["cache"]["evictions"] != 0,
+        "a tier was idle, or the cache never full"
+    );
     for (index, name) in ["resident MiB", "descriptors"].into_iter().enumerate() {
         let peaks: Vec<f64> = samples
             .chunks(samples.len().div_ceil(4).max(1))
@@ -241,7 +248,7 @@ fn report(run: &Run, shrike: &Shrike, replies: u64, samples: &[[f64; 2]]) -> Res
             .collect();
         println!("{name} at the peak of each quarter: {peaks:.0?}");
         ensure!(
-            run.length.as_secs() < 300 || peaks[3] <= peaks[1] + GROWTH[index],
+            !is_long || peaks[3] <= peaks[1] + GROWTH[index],
             "{name} keep growing"
         );
     }

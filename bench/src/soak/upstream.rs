@@ -2,7 +2,7 @@
 //!
 //! | Name, under `soak.example` | Answer |
 //! |---|---|
-//! | `hN` and `bN` | An A record that holds N, and an AAAA record that holds N and the time |
+//! | `hN` and `bN` | An A record that holds N, and an AAAA record that holds its letter, N and the time |
 //! | `cN` | An alias for `hN` |
 //! | `tN` | The same AAAA record and 19 beside it, which is too much without EDNS |
 //! | `xN` | NXDOMAIN |
@@ -73,7 +73,10 @@ fn reply(query: &Message, now: u64) -> Message {
             format!(
                 "{owner} {ttl} AAAA {}",
                 Ipv6Addr::from_bits(
-                    u128::from(0x20 << 56 | index << 32 | number) << 64 | u128::from(now)
+                    u128::from(
+                        0x20 << 56 | u64::from(owner.as_bytes()[0]) << 48 | index << 32 | number
+                    ) << 64
+                        | u128::from(now)
                 )
             )
         })),

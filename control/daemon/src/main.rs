@@ -6,5 +6,6 @@
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
+    shrike_fastpath::allocator::return_memory_at_once();
     shrike::cli::main()
 }

@@ -131,7 +131,7 @@ impl Inquiry {
         mut ruling: Option<Ruling<'a>>,
         now: Seconds,
     ) -> bool {
-        let mut has_acted = false;
+        let (mut has_acted, is_as_asked) = (false, self.answer.entries().is_empty());
         while let Some(Ruling { action, list }) = ruling.take() {
             let role = list.map_or(Role::Block, |list| list.role);
             let null = |rtype, length| Datum {
@@ -158,8 +158,8 @@ impl Inquiry {
                 Action::NoData => self.denial(Kind::NoData, now),
                 Action::Data(records) => self.data(records, now),
             };
-            // Someone else's alias has led to a local record.
-            if role == Role::Local
+            // Anyone can point an alias at a name that has a rule.
+            if !is_as_asked
                 && self.is_guarded
                 && let Some(guard) = policy.of_addresses(self.group, &seen(&entry), true, true)
             {
@@ -173,9 +173,8 @@ impl Inquiry {
             };
             // A block list's target is not judged again.
             has_acted = true;
-            if role != Role::Local {
-                (self.is_guarded, self.is_exempt) = (false, true);
-            }
+            self.is_guarded &= !is_as_asked;
+            self.is_exempt |= role != Role::Local;
             self.aliases += 1;
             match entry.redirects(self.question.rtype) {
                 None => self.state = State::Answered,

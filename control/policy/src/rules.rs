@@ -231,13 +231,23 @@ fn merge(
         return Err("a name cannot have a CNAME and another record".to_owned());
     }
     match &known[..] {
-        // Only a single record is shared between names, so several can grow in place.
-        [first] => {
-            let both = Action::Data(vec![first.clone(), more.clone()]);
-            actions.push(both);
-            Ok(actions.len() as u32)
-        }
         all if all.len() >= RECORDS => Err(format!("a name has at most {RECORDS} records")),
+        // Names share up to two records, as a walled garden has. Longer sets are a name's own, and grow in place.
+        few @ ([_] | [_, _]) => {
+            let (is_shared, grown) = (
+                few.len() == 1,
+                Action::Data([few, std::slice::from_ref(more)].concat()),
+            );
+            let mut add = |action: &Action| {
+                actions.push(action.clone());
+                actions.len() as u32
+            };
+            Ok(if is_shared {
+                *numbers.entry(grown).or_insert_with_key(add)
+            } else {
+                add(&grown)
+            })
+        }
         _ => {
             known.push(more.clone());
             Ok(old)

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use shrike_cache::{Entry, Name, Question, Rank, Rtype, Security, Source};
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use crate::finding::{Finding, Findings, Origin};
 use crate::routes::{Absence, Route};
@@ -165,15 +165,30 @@ impl<E: Environment> Work<'_, E> {
     pub(crate) fn keep(&self, findings: &[Finding], origin: Origin, cd_only: bool) -> Entries {
         let now = self.seconds();
         let mut open = self.task.question.clone();
-        let mut entries = smallvec![];
+        let mut entries = Entries::new();
         for finding in findings {
             let entry = finding.to_entry(origin, cd_only, self.setup.settings.ttl_range(), now);
             self.note_entry(&entry);
+            // Many names lead to one of a content network's. Replacing it would withdraw the replies for all of them.
+            let is_as_good = |old: &Entry| {
+                old.is_like(&entry)
+                    && now < old.refresh_at()
+                    && old.expires() <= entry.expires().saturating_add(1)
+            };
+            let known = (!entries.is_empty())
+                .then(|| self.best(entry.wire_name(), is_as_good))
+                .flatten();
             // If the cache has a better DNAME, the reply's own still explains the reply's CNAME.
             let is_dname = finding.name != open.name;
             // An alias that came for DS is the parent's word, and the name may have another route.
             let route = |rtype| self.setup.routes.route(&finding.name, rtype);
-            if open.rtype == Rtype::DS && !is_dname && route(finding.rtype) != route(Rtype::DS) {
+            let (is_known, entry) = (known.is_some(), known.unwrap_or(entry));
+            if is_known {
+                // It is in the store already.
+            } else if open.rtype == Rtype::DS
+                && !is_dname
+                && route(finding.rtype) != route(Rtype::DS)
+            {
                 self.resolver.cache.discard(&entry);
             } else if !self.store(&entry, open.rtype)
                 && !is_dname

@@ -186,6 +186,28 @@ impl Entry {
         (self.wire_name(), self.rtype, self.kind) == (other.wire_name(), other.rtype, other.kind)
     }
 
+    /// Whether the two say the same with the same standing, whenever they came. Long ones count as different.
+    pub fn is_like(&self, other: &Entry) -> bool {
+        let standing = |entry: &Entry| {
+            (
+                entry.rank,
+                entry.security,
+                entry.cd_only,
+                entry.via_len,
+                entry.packed.len(),
+            )
+        };
+        let covers = |a: &Entry, b: &Entry| {
+            a.records()
+                .all(|record| b.records().any(|same| same == record))
+        };
+        self.is_same_rrset(other)
+            && standing(self) == standing(other)
+            && self.packed.len() <= 1024
+            && covers(self, other)
+            && covers(other, self)
+    }
+
     /// Whether this denies the name to queries of every type. A reply to DS may come from another
     /// server than all the rest, one that knows nothing of a private zone, so it denies only DS.
     pub(crate) fn denies_name(&self) -> bool {

@@ -6,6 +6,7 @@
 
 mod acl;
 mod af_xdp;
+pub mod allocator;
 mod cookie;
 mod counters;
 pub mod frame;

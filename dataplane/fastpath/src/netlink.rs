@@ -23,11 +23,13 @@ pub(crate) fn carries_vlans(index: u32) -> io::Result<bool> {
 
 fn vlan_parent(link: &[u8]) -> Option<u32> {
     let attributes = link.get(HEADERS.1..)?;
+    // Otherwise its parent's number is one of another namespace.
+    let is_here = attribute(attributes, libc::IFLA_LINK_NETNSID).is_none();
     let kind = attribute(
         attribute(attributes, libc::IFLA_LINKINFO)?,
         libc::IFLA_INFO_KIND,
     )?;
-    number(attribute(attributes, libc::IFLA_LINK)?).filter(|_| kind == b"vlan\0")
+    number(attribute(attributes, libc::IFLA_LINK)?).filter(|_| kind == b"vlan\0" && is_here)
 }
 
 /// The first thing that `pick` finds in a link's `ifinfomsg` and attributes.
@@ -56,8 +58,8 @@ fn find_link<T>(pick: impl Fn(&[u8]) -> Option<T>) -> io::Result<Option<T>> {
                 .split_at_checked(HEADERS.0)
                 .ok_or(io::ErrorKind::InvalidData)?;
             match u16::from_ne_bytes([header[4], header[5]]).into() {
-                libc::NLMSG_DONE => return Ok(None),
-                libc::NLMSG_ERROR => {
+                libc::NLMSG_DONE if number(body).unwrap_or(0) == 0 => return Ok(None),
+                libc::NLMSG_DONE | libc::NLMSG_ERROR => {
                     return Err(io::Error::from_raw_os_error(
                         -number(body).unwrap_or(0).cast_signed(),
                     ));

@@ -9,6 +9,7 @@ use crate::load::{Load, Outcome, Queries};
 use crate::race::Race;
 use crate::race::contestant::Contestant;
 use crate::race::lane::{Lane, MISSES_IN_FLIGHT, Track, confirm_tier};
+use crate::race::peers::Extras;
 use crate::race::report::{Column, Row, Table, Target};
 use crate::race::workload::SignedTree;
 
@@ -19,14 +20,51 @@ const TARGET: f64 = 1.5;
 
 pub(super) fn forwarding(race: &Race, entrants: &[Contestant]) -> Result<Table> {
     let track = Track::new(race)?;
-    let samples = interleave(Section::Cold, race.rounds, entrants, |&one| {
-        round(race, &track.start(race, one)?, &race.workload.filling)
-    })?;
+    let tuned = entrants.iter().filter(|one| one.tier().is_some());
+    let cases: Vec<_> = entrants
+        .iter()
+        .map(|&one| (one, false))
+        .chain(tuned.map(|&one| (one, true)))
+        .collect();
+    let samples = interleave(
+        Section::Cold,
+        race.rounds,
+        &cases,
+        |&(one, has_all_ports)| {
+            round(
+                race,
+                &track.start_with(
+                    race,
+                    one,
+                    &Extras {
+                        has_all_ports,
+                        ..Extras::default()
+                    },
+                )?,
+                &race.workload.filling,
+            )
+        },
+    )?;
+    let rows = rows(
+        &cases.iter().map(|(one, _)| *one).collect::<Vec<_>>(),
+        &samples,
+    )
+    .into_iter()
+    .zip(&cases);
     Ok(Table {
         section: Section::Cold,
         title: "Forwarding with a cold cache",
-        method: method(),
-        rows: rows(entrants, &samples),
+        method: method()
+            + " \"All ports\" has `net.ipv4.ip_local_port_range = 1024 65535`, with which Shrike reuses every socket.",
+        rows: rows
+            .map(|(row, &(_, has_all_ports))| {
+                if has_all_ports {
+                    row.variant("all ports")
+                } else {
+                    row
+                }
+            })
+            .collect(),
     })
 }
 

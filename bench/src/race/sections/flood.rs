@@ -11,6 +11,7 @@ use crate::race::Race;
 use crate::race::contestant::Contestant;
 use crate::race::host::{self, THIS_THREAD};
 use crate::race::lane::{Lane, Track};
+use crate::race::napi::ThreadedNapi;
 use crate::race::peers::Extras;
 use crate::race::report::{Cell, Column, Row, Table, Target};
 use crate::race::workload::{self, absent_name};
@@ -28,6 +29,7 @@ const EVICTED: Column = Column::new("evictions", "Evictions", 0);
 
 pub(super) fn run(race: &Race, entrants: &[Contestant]) -> Result<Table> {
     let (track, time) = (Track::new(race)?, race.round_time * race.rounds);
+    let _napi = ThreadedNapi::start(&track.lab.server, race.cores.server)?.urgent()?;
     let popular = workload::queries(
         &(0..race.workload.names() as u32 / 10).collect::<Vec<_>>(),
         workload::name,
@@ -43,7 +45,7 @@ pub(super) fn run(race: &Race, entrants: &[Contestant]) -> Result<Table> {
         section: Section::Flood,
         title: "Hits during a flood of random names",
         method: format!(
-            "The server has one core and `size = \"{CACHE_MIB}MiB\"`. For {:.1} s, {} popular names get {HITS} queries a second, while a socket sends random names that do not exist. What is shed is dropped or refused, and never goes upstream.",
+            "The server and its threaded NAPI have one core, and `size = \"{CACHE_MIB}MiB\"`. For {:.1} s, {} popular names get {HITS} queries a second, while a socket sends random names that do not exist. What is shed is dropped or refused, and never goes upstream.",
             time.as_secs_f64(),
             popular.len()
         ),
@@ -76,6 +78,9 @@ fn row(race: &Race, lane: &Lane<'_>, popular: &Queries, time: Duration) -> Resul
             .with_context(|| format!("`stats` has no {pointer}"))
     };
     let resolved = count("/upstream/queries")?.saturating_sub(popular.len() as u64);
+    let is_fair = count("/cache/evictions")? > 0
+        && resolved < sent
+        && hits.sent as f64 >= 0.95 * HITS * time.as_secs_f64();
     let answered = 100.0 * hits.right as f64 / hits.sent as f64;
     Ok(Row::new(lane.contestant)
         .cell(ANSWERED, Cell::Number(Some(answered)))
@@ -90,7 +95,7 @@ fn row(race: &Race, lane: &Lane<'_>, popular: &Queries, time: Duration) -> Resul
         .cell(EVICTED, Cell::Count(count("/cache/evictions")?))
         .target(Target::of(
             format!("{TARGET}%, and none lost"),
-            answered >= TARGET && misses == 0,
+            is_fair.then_some(answered >= TARGET && misses == 0),
         )))
 }
 

@@ -44,6 +44,9 @@ pub(super) fn run(race: &Race, lanes: &[&Lane<'_>]) -> Result<Table> {
         .map(|(_, rounds)| spread(rounds, |latency| latency.p99).median);
     let rows = results().map(|(one, rounds)| {
         let p99 = spread(rounds, |latency| latency.p99);
+        let has_kept_up = rounds
+            .iter()
+            .all(|round| round.lost == 0 && round.rate >= 0.95 * rate);
         let share = peers_p99.map(|peers| p99.median / peers);
         Row::new(one)
             .cell(P99, Cell::Spread(p99))
@@ -53,10 +56,12 @@ pub(super) fn run(race: &Race, lanes: &[&Lane<'_>]) -> Result<Table> {
                 LOST,
                 Cell::Count(rounds.iter().map(|round| round.lost).sum()),
             )
-            .target(
-                one.tier()
-                    .and_then(|_| Target::of("a quarter", share.map(|share| share <= TARGET))),
-            )
+            .target(one.tier().and_then(|_| {
+                Target::of(
+                    "a quarter",
+                    share.map(|share| share <= TARGET && has_kept_up),
+                )
+            }))
     });
     Ok(Table {
         section: Section::Latency,

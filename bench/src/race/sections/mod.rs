@@ -72,7 +72,9 @@ impl Section {
                 contestant != Contestant::Reflector
             }
             Self::Recursion => contestant.tier().is_some() || contestant == Contestant::Unbound,
-            Self::Dot | Self::Doh => matches!(
+            // dnsperf loses all but the first response in a TLS record, and dnsdist packs several.
+            Self::Doh => matches!(contestant, Contestant::ShrikeKernel | Contestant::Unbound),
+            Self::Dot => matches!(
                 contestant,
                 Contestant::ShrikeKernel | Contestant::Unbound | Contestant::Dnsdist
             ),

@@ -78,7 +78,7 @@ pub(super) fn run(race: &Race) -> Result<Table> {
         section: Section::OwnTime,
         title: "Own time, and a projection",
         method: format!(
-            "The XDP program's time is from the kernel's run-time statistics under the one-core load, and includes their two clock reads. A worker's is that of its steps from frame to frame, in batches of {BATCH}, without the rings. If two workers wrote to shared cache lines, they would be slower on one table than on a table each. **The cores are a projection**: own time × the replies a second that fill the link, at {WIRE_BYTES} bytes on the wire. A driver's work comes on top."
+            "The XDP program's time is from the kernel's run-time statistics under the one-core load, and includes their two clock reads. A worker's is that of its steps from frame to frame, in batches of {BATCH}, on frames that are in the processor's cache, and without the rings and counters. If two workers wrote to the table's cache lines, they would be slower on one table than on a table each. **The cores are a projection**: own time × the replies a second that fill the link, at {WIRE_BYTES} bytes on the wire. A driver's work comes on top."
         ),
         rows: [row(ShrikeKernel, program)]
             .into_iter()

@@ -60,10 +60,10 @@ pub(super) fn anchor_file(value: &Value<'_>) -> Result<Vec<TrustAnchor>, Error> 
 }
 
 fn anchors(list: &Value<'_>) -> Result<Vec<TrustAnchor>, Error> {
-    let mut anchors = Vec::new();
+    let (mut anchors, mut seen) = (Vec::new(), std::collections::HashSet::new());
     for item in list.items() {
         let mut more = anchor_file(&item)?;
-        more.retain(|anchor| !anchors.contains(anchor));
+        more.retain(|anchor| seen.insert((anchor.zone.clone(), anchor.rtype, anchor.data.clone())));
         anchors.append(&mut more);
     }
     if anchors.is_empty() {

@@ -59,6 +59,18 @@ fn stats_at_rest(rig: &Rig) -> Stats {
 }
 
 #[test]
+fn a_new_alias_for_a_known_name_leaves_the_replies_for_the_others_in_the_kernel() {
+    let rig = Rig::start(Tier::Kernel);
+    for name in ["alias.one.example", "alias.two.example"] {
+        rig.miss(&query(name));
+    }
+    assert_eq!(
+        rig.hit(&rig.client(), &query("alias.one.example")).data()[1],
+        ADDRESS
+    );
+}
+
+#[test]
 fn a_short_soak_finds_every_answer_right_and_the_counters_in_balance() {
     let args = shrike_bench::soak::Args {
         seconds: std::time::Duration::from_secs(6),

@@ -75,7 +75,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pipeline<S> {
             }
         }
         loop {
-            while !self.outbox.has_full_batch()
+            // Each query gets a TLS record of its own. NSD 4.6 reads no further in one until the next comes.
+            if self.outbox.is_empty()
                 && let Poll::Ready(next) = self.queue.poll_recv(cx)
             {
                 match next {

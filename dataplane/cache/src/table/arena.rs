@@ -96,6 +96,9 @@ impl Arena {
                     if now < header.expires
                         && (self.pressure == Pressure::Low || table.was_hit(handle)) =>
                 {
+                    if self.pressure == Pressure::Age {
+                        table.cool(handle);
+                    }
                     header.cells()
                 }
                 found => {

@@ -65,15 +65,19 @@ impl Flushes {
                 state::set_aside(path, error, "the fleet's flushes are carried out again");
             }
         });
-        let mut state = lock(&self.0);
+        // A clock that was ahead must not have later flushes passed over.
+        let (mut state, now) = (lock(&self.0), microseconds());
         if has_data {
-            state.caught_up = saved.as_ref().map_or(0, |saved| saved.caught_up);
+            state.caught_up = saved.as_ref().map_or(0, |saved| saved.caught_up.min(now));
         }
         let Ok(saved) = saved else { return };
-        state.forgotten = saved.forgotten;
+        state.forgotten = saved.forgotten.min(now);
         for (name, is_tree, time) in saved.flushes {
             let scope = if is_tree { Scope::Tree } else { Scope::Name };
-            state.note(&name.parse().map_or(Scope::Tree(Name::root()), scope), time);
+            state.note(
+                &name.parse().map_or(Scope::Tree(Name::root()), scope),
+                time.min(now),
+            );
         }
     }
 
@@ -86,7 +90,7 @@ impl Flushes {
         };
         Saved {
             format: FORMAT,
-            caught_up: state.caught_up.max(state.latest),
+            caught_up: state.caught_up.max(state.latest).min(microseconds()),
             forgotten: state.forgotten,
             flushes: state.done.iter().map(flush).collect(),
         }
