@@ -60,10 +60,10 @@ mod tests {
 
     #[test]
     fn each_target_takes_its_seeds_and_survives_their_mutations() {
-        let mut random = StdRng::seed_from_u64(1);
+        let (mut random, mut refused) = (StdRng::seed_from_u64(1), Vec::new());
         for target in &super::TARGETS {
             for (index, seed) in (target.seeds)().iter().enumerate() {
-                assert!((target.run)(seed), "{} refuses seed {index}", target.name);
+                refused.extend((!(target.run)(seed)).then_some((target.name, index)));
                 for _ in 0..60 {
                     let mut input = seed.clone();
                     for _ in 0..random.random_range(1..4) {
@@ -78,5 +78,6 @@ mod tests {
                 }
             }
         }
+        assert_eq!(refused, []);
     }
 }

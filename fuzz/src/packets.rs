@@ -192,7 +192,7 @@ pub fn queries() -> Vec<Vec<u8>> {
     };
     let plain = [0x0100u16, 0, 1, 0, 0, 0].map(u16::to_be_bytes);
     vec![
-        [plain.as_flattened(), name("b").as_wire(), &[0, 1, 0, 1]].concat(),
+        [plain.as_flattened(), name("a").as_wire(), &[0, 1, 0, 1]].concat(),
         with_opt("a", b"\0\x0a\0\x08a client"),
         with_opt("b", b""),
         with_opt("c", b"\0\x0c\0\x02\0\0"),
