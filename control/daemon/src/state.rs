@@ -32,6 +32,11 @@ pub(crate) fn default_directory() -> PathBuf {
     base.unwrap_or_else(|| "/var/lib".into()).join("shrike")
 }
 
+/// Whether `error` says that there is no such file, which includes a file in place of its directory.
+pub(crate) fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+}
+
 /// Reads one of the small files.
 pub(crate) fn read(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
@@ -132,11 +137,7 @@ impl Anchors {
 impl Store for Anchors {
     fn load(&self, zone: &Name) -> io::Result<Option<Vec<u8>>> {
         match read(&self.path(zone)) {
-            Err(error)
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
-            {
-                Ok(None)
-            }
+            Err(error) if is_absent(&error) => Ok(None),
             result => result.map(Some),
         }
     }

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::Interest;
@@ -89,11 +89,7 @@ impl Client {
         {
             return exchange_on(&open(server, Some(port), query)?, server, &mut accept).await;
         }
-        let idle = || {
-            self.idle[usize::from(server.is_ipv6())]
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-        };
+        let idle = || crate::lock(&self.idle[usize::from(server.is_ipv6())]);
         let socket = idle()
             .pop()
             .map_or_else(|| UdpSocket::from_std(new_socket(server)?.into()), Ok)?;

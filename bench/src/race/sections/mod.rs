@@ -72,7 +72,7 @@ impl Section {
                 contestant != Contestant::Reflector
             }
             Self::Recursion => contestant.tier().is_some() || contestant == Contestant::Unbound,
-            // dnsperf loses all but the first response in a TLS record, and dnsdist packs several.
+            // dnsperf loses dnsdist's responses over DoH, for a cause that is not known.
             Self::Doh => matches!(contestant, Contestant::ShrikeKernel | Contestant::Unbound),
             Self::Dot => matches!(
                 contestant,

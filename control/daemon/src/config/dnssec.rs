@@ -63,7 +63,7 @@ fn anchors(list: &Value<'_>) -> Result<Vec<TrustAnchor>, Error> {
     let (mut anchors, mut seen) = (Vec::new(), std::collections::HashSet::new());
     for item in list.items() {
         let mut more = anchor_file(&item)?;
-        more.retain(|anchor| seen.insert((anchor.zone.clone(), anchor.rtype, anchor.data.clone())));
+        more.retain(|anchor| seen.insert(anchor.clone()));
         anchors.append(&mut more);
     }
     if anchors.is_empty() {

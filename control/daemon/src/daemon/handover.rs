@@ -44,9 +44,7 @@ impl Running {
                 restored.distrusted
             ),
             Some(Ok(restored)) => tracing::info!("restored {} cache entries", restored.taken),
-            Some(Err(error))
-                if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
-            {
+            Some(Err(error)) if !crate::state::is_absent(&error) => {
                 tracing::warn!(
                     "starting with a cold cache: the snapshot {} is damaged or unreadable: {error}",
                     path.display()

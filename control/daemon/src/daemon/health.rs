@@ -3,7 +3,6 @@
 //! Upstream servers have no say in that. Their outage would withdraw every node at once, though
 //! cached, local and hinted names still work.
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -104,7 +103,7 @@ impl Running {
         let marked = match drained {
             true => state::write(&route.marker, b"", state::PUBLIC),
             false => std::fs::remove_file(&route.marker).or_else(|error| {
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) {
+                if state::is_absent(&error) {
                     Ok(())
                 } else {
                     Err(error)

@@ -3,9 +3,9 @@
 //! A key has a home of two cells, which a reader fetches together with the index instead of after it.
 //! The slot alone says where the record really is, so a home is a hint and no part of the protocol.
 //!
-//! Records that find no room at home are appended to one open page. When that is full, a clock hand opens the next page by
-//! sliding the records worth keeping to its front. So replies of any mix of sizes share all the
-//! memory, with no size classes to balance.
+//! Records that find no room at home are appended to one open page. When that is full, a clock hand
+//! opens the next page by sliding the records worth keeping to its front. So replies of any mix of
+//! sizes share the pages, with no size classes to balance.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 

@@ -46,6 +46,6 @@ pub(in crate::cli) fn flushed(result: &Flushed) -> String {
             fleet.removed, fleet.confirmed, fleet.nodes
         )
     });
-    let own = { format!("Flushed {}.\n", count(result.flushed, "entry", "entries")) };
+    let own = format!("Flushed {}.\n", count(result.flushed, "entry", "entries"));
     own + &fleet.unwrap_or_default()
 }

@@ -1,7 +1,7 @@
 //! What this node has flushed and when, which keeps Redis from bringing it back. All times are Unix microseconds.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::io::{self, ErrorKind};
+use std::io;
 use std::path::Path;
 use std::sync::Mutex;
 
@@ -61,7 +61,7 @@ impl Flushes {
     /// Takes up an earlier run's file. `has_data` says that the cache has entries of that run.
     pub(in crate::daemon) fn restore(&self, path: &Path, has_data: bool) {
         let saved = Saved::read(path).inspect_err(|error| {
-            if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) {
+            if !state::is_absent(error) {
                 state::set_aside(path, error, "the fleet's flushes are carried out again");
             }
         });

@@ -8,7 +8,6 @@ mod own;
 mod reach;
 
 use std::collections::HashMap;
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
@@ -169,7 +168,7 @@ fn load(path: &Path, owns: bool) -> Result<Memory> {
             "older ODAR objects are taken until newer ones have been seen again",
         ),
         Ok(memory) => return memory.map_err(anyhow::Error::msg),
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {}
+        Err(error) if state::is_absent(&error) => {}
         Err(error) => return Err(error).with_context(|| format!("cannot read {}", path.display())),
     }
     Ok(Memory::default())

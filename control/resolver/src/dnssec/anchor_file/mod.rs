@@ -43,11 +43,11 @@ impl TrustAnchor {
         {
             match objection.or(anchor.objection().map_err(|why| Error::at(line, why))?) {
                 Some(why) => drop(unusable.insert(line, (anchor.zone, why))),
-                None if !seen.insert((anchor.zone.clone(), anchor.rtype, anchor.data.clone())) => {}
+                None if !seen.insert(anchor.clone()) => {}
                 None => usable.push(anchor),
             }
         }
-        let anchored: HashSet<_> = seen.into_iter().map(|(zone, ..)| zone).collect();
+        let anchored: HashSet<_> = seen.into_iter().map(|anchor| anchor.zone).collect();
         for (line, (zone, why)) in unusable {
             if !anchored.contains(&zone) {
                 let message = format!("{why}, and {zone} has no other anchor; get a current one");
